@@ -1,0 +1,14 @@
+# Algorithm 1 with the paper's settings. An epoch is one pass over the target set.
+optim_wrapper = dict(type='OptimWrapper', optimizer=dict(type='SGD', lr=2.5e-4, momentum=0.9, weight_decay=1e-4))
+discriminator_optimizer = dict(type='Adam', lr=1e-4, betas=(0.9, 0.99))
+train_cfg = dict(
+    type='CAGTrainLoop',
+    pretrain=dict(epochs=20, freeze_bn='all'),
+    warmup=dict(epochs=20, freeze_bn='all', losses=dict(adversarial=0.01)),
+    stage=dict(
+        epochs=20,
+        freeze_bn='all',
+        losses=dict(source_dis=0.3, target_dis=0.3, target_ce=0.7, target_ce_prob=0.7),
+    ),
+    num_stages=3,
+)

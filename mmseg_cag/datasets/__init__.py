@@ -1,0 +1,17 @@
+"""Datasets, and the reading of image and label files."""
+
+from .benchmarks import CityscapesLabelIdsDataset, GTA5Dataset, SynthiaDataset
+from .folder import FolderDataset
+from .generated import GeneratedStreetsDataset
+from .pseudo_label import PseudoLabelDataset
+from .transforms import RandomClassCrop
+
+__all__ = [
+    'CityscapesLabelIdsDataset',
+    'FolderDataset',
+    'GTA5Dataset',
+    'GeneratedStreetsDataset',
+    'PseudoLabelDataset',
+    'RandomClassCrop',
+    'SynthiaDataset',
+]

@@ -1,0 +1,179 @@
+"""Decode a label file of any common form into class indices."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+from PIL import Image
+
+from ..equations import IGNORE
+from ..errors import CAGError
+from .images import decode_pixels, open_picture
+
+Value = int | tuple[int, int, int]
+SIZE_TOLERANCE = 0.05
+_UNKNOWN = 254
+_COLOUR = 1 << 24  # marks a packed colour, so that it cannot equal an id
+
+
+def _pack(value: Any) -> int:
+    if isinstance(value, int) and 0 <= value < 65536:
+        return value
+    if isinstance(value, tuple) and len(value) == 3 and all(isinstance(v, int) and 0 <= v < 256 for v in value):
+        return _COLOUR | value[0] << 16 | value[1] << 8 | value[2]
+    raise CAGError(f'The label value {value!r} is neither an id from 0 to 65535 nor an (R, G, B) colour.')
+
+
+def _unpack(code: int) -> Value:
+    return (code >> 16 & 255, code >> 8 & 255, code & 255) if code & _COLOUR else code
+
+
+def refuse_lossy(path: str, picture: Image.Image) -> None:
+    lossy = picture.format in ('JPEG', 'MPO') or 'jpeg' in str(picture.info.get('compression'))
+    if lossy or (picture.format == 'WEBP' and b'VP8L' not in Path(path).read_bytes()):
+        kind = 'lossy WebP' if picture.format == 'WEBP' else 'JPEG'
+        raise CAGError(f'{path}: {kind} compression has blurred its label values. Export the label again as PNG.')
+
+
+def check_size(path: str, label_size: Sequence[int], image_size: Sequence[int]) -> None:
+    if any(abs(a - b) > max(2, SIZE_TOLERANCE * b) for a, b in zip(label_size, image_size, strict=True)):
+        turned = tuple(label_size) == tuple(image_size)[::-1]
+        cure = 'Rotate it as a viewer shows the image (see its EXIF tag).' if turned else 'Export it at that size.'
+        raise CAGError(
+            f'{path}: the label size is {label_size[1]}x{label_size[0]}, but its image is '
+            f'{image_size[1]}x{image_size[0]}. {cure}'
+        )
+
+
+def resize_map(labels: np.ndarray, size: Sequence[int]) -> np.ndarray:
+    if labels.shape[:2] == tuple(size):
+        return labels
+    return cv2.resize(labels, (size[1], size[0]), interpolation=cv2.INTER_NEAREST_EXACT)
+
+
+@dataclass(frozen=True)
+class LabelCodec:
+    """What the values in a label file mean.
+
+    Args:
+        class_values: For each class, its ids or its RGB colours.
+        ignore_values: Values that belong to no class. ``None`` means 255, where that is beyond doubt.
+        channel: The channel of a colour file that holds the id.
+    """
+
+    class_values: tuple[tuple[Value, ...], ...]
+    ignore_values: tuple[Value, ...] | None = None
+    channel: int | None = None
+
+    @classmethod
+    def from_config(
+        cls, classes: Sequence[str], values: Sequence[Any] | None, ignore: Sequence[Any] | None, channel: int | None
+    ) -> 'LabelCodec':
+        def as_values(entry: Any) -> tuple[Value, ...]:
+            entries = [entry] if isinstance(entry, int) else entry
+            return tuple(tuple(value) if isinstance(value, list) else value for value in entries)
+
+        if not 2 <= len(classes) < _UNKNOWN or len(set(classes)) < len(classes):
+            raise CAGError(f'metainfo.classes needs 2 to {_UNKNOWN - 1} different names, but is {list(classes)}.')
+        values = range(len(classes)) if values is None else values
+        if len(values) != len(classes):
+            raise CAGError(f'label_values has {len(values)} entries for {len(classes)} classes. Give one for each.')
+        codec = cls(tuple(map(as_values, values)), None if ignore is None else as_values(ignore), channel)
+        _table(codec)
+        return codec
+
+    def read(self, path: str) -> np.ndarray:
+        """The file's class indices, uint8, with 255 for ignored pixels."""
+        table, codes = _table(self), self._read_codes(path)
+        if codes.dtype == np.uint8:
+            labels = cv2.LUT(codes, np.array([table.get(code, _UNKNOWN) for code in range(256)], np.uint8))
+        else:
+            labels = np.full(codes.shape, _UNKNOWN, np.uint8)
+            known, classes = (np.array(column) for column in zip(*sorted(table.items()), strict=True))
+            places = np.searchsorted(known, codes).clip(max=len(known) - 1)
+            np.copyto(labels, classes.astype(np.uint8)[places], where=known[places] == codes)
+        if (labels == _UNKNOWN).any():
+            unknown = [_unpack(int(code)) for code in np.unique(codes[labels == _UNKNOWN])]
+            listed = ', '.join(map(str, unknown[:6])) + (f' and {len(unknown) - 6} more' if unknown[6:] else '')
+            raise CAGError(
+                f'{path}: unknown label value {listed}. Give it to a class (label_values; --classes) or ignore it '
+                '(ignore_values; --ignore).'
+            )
+        undecided = self.ignore_values is None and len(self.class_values) == 2
+        if undecided and (labels == IGNORE).any() and not (labels == 1).any():
+            raise ambiguous_255(path)
+        return labels
+
+    def values_in(self, path: str) -> set[Value]:
+        return {_unpack(int(code)) for code in np.unique(self._read_codes(path))}
+
+    def _read_codes(self, path: str) -> np.ndarray:
+        table = _table(self)
+        with open_picture(path) as picture:
+            refuse_lossy(path, picture)
+            if picture.mode == 'CMYK':
+                raise CAGError(f'{path}: a CMYK label has no exact values. Export it as grey, palette or RGB.')
+            pixels = decode_pixels(path, picture)
+            palette = np.array(picture.getpalette(), np.uint8).reshape(-1, 3) if picture.mode == 'P' else None
+        by_colour = any(code & _COLOUR for code in table)
+        if pixels.dtype == bool:
+            pixels = (pixels != 0) * np.uint8(1 if 1 in table else 255)
+        elif pixels.dtype.kind == 'f':
+            if (pixels != np.round(pixels)).any():
+                raise CAGError(f'{path}: holds fractions, not class ids. Export it with whole numbers.')
+            pixels = pixels.astype(np.int32)
+        elif palette is not None and (by_colour or self._ids_are_levels(path, palette)):
+            pixels = palette.take(pixels, axis=0, mode='clip')
+        if pixels.ndim == 3 and pixels.shape[2] in (2, 4):
+            pixels, alpha = pixels[..., :-1], pixels[..., -1]
+            if alpha.min() != alpha.max() and (pixels == pixels[0, 0]).all():
+                raise CAGError(f'{path}: the mask is in the alpha channel alone. Export it as a grey image.')
+        pixels = np.atleast_3d(pixels)
+        if by_colour:
+            red, green, blue = np.broadcast_to(pixels, (*pixels.shape[:2], 3)).astype(np.int32).transpose(2, 0, 1)
+            return _COLOUR | red << 16 | green << 8 | blue
+        if pixels.shape[2] > 1 and self.channel is None and (pixels != pixels[..., :1]).any():
+            raise CAGError(
+                f'{path}: the label is colour-coded, but the classes have ids. Give each class its colour '
+                '(label_values; --classes), or name the channel that holds the id (label_channel; --label-channel).'
+            )
+        return np.ascontiguousarray(pixels[..., (self.channel or 0) % pixels.shape[2]])
+
+    def _ids_are_levels(self, path: str, palette: np.ndarray) -> bool:
+        """Whether a palette file's ids are in its palette: GIF writers and PNG optimisers renumber the indices."""
+        if self.channel is not None and not np.delete(palette, self.channel, axis=1).any():
+            return True
+        if (palette != palette[:, :1]).any():
+            return False
+        table, levels = _table(self), np.unique(palette).tolist()
+        if levels == [0, 255] and len(self.class_values) == 2 and table.get(255) == IGNORE:
+            raise ambiguous_255(path)
+        # An even ramp from black to white is there to make the indices visible.
+        ramp = np.allclose(levels, np.linspace(0, 255, len(levels)), atol=1)
+        return not ramp or all(level in table for level in levels)
+
+
+def ambiguous_255(path: object) -> CAGError:
+    return CAGError(
+        f'{path}: 255 could be the foreground or "ignore". Give 255 to the second class (label_values=[0, [1, 255]]; '
+        '--classes A=0 B=1+255), or ignore it (ignore_values=[255]; --ignore 255) and store such labels as grey PNG.'
+    )
+
+
+@functools.cache
+def _table(codec: LabelCodec) -> dict[int, int]:
+    table: dict[int, int] = {}
+    for index, values in [*enumerate(codec.class_values), (IGNORE, codec.ignore_values or ())]:
+        for value in values:
+            if table.setdefault(_pack(value), index) != index:
+                raise CAGError(f'The label value {value} has two meanings. Keep it in one class, or ignore it.')
+    by_colour = {bool(code & _COLOUR) for code in table}
+    if len(by_colour) > 1:
+        raise CAGError('The classes and ignored values mix ids and colours. Give all as ids, or all as colours.')
+    if codec.ignore_values is None and by_colour == {False}:
+        table.setdefault(IGNORE, IGNORE)
+    return table

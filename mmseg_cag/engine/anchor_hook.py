@@ -1,0 +1,195 @@
+"""Opens each stage: anchor construction, active-sample identification and pseudo-label assignment."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from mmengine.hooks import Hook
+from mmseg.registry import HOOKS, MODELS
+from torch import Tensor
+
+from .. import equations
+from ..errors import CAGError, DamagedFileError, config_key
+from ..storage.checkpoints import weights_digest
+from ..storage.files import digest, plain, read_arrays, write_arrays
+from . import passes, survey
+from .labeller import Labeller
+from .optim import amp_dtype
+from .ranks import log, on_main, warn
+from .schedule import Phase
+
+_KEY = 'default_hooks.anchors'
+
+
+@HOOKS.register_module()
+class AnchorHook(Hook):
+    """Builds a stage's anchors and pseudo-labels from the weights it begins with, or reuses intact ones.
+
+    Args:
+        margin: The paper's margin, a distance in feature space.
+        relative_margin: The margin as a share of the anchors' spacing. If given, it replaces ``margin``.
+        prob_threshold: The probability that a probability label needs.
+        anchor_mean: ``pixels`` is the paper's mean. ``images`` is the release's mean of per-image means.
+        min_pixels: For ``images``: the correctly predicted cells that a class needs in an image.
+        source_images: Build anchors from this many images, chosen to cover every class, in place of all.
+        survey_images: The target images that histograms and per-class thresholds are taken from.
+        upsample: Compare classes on a grid this many times finer than the features'.
+        thresholds, smoothing, views, recentring: Configs of the labelling parts, such as ``ClassThresholds``.
+    """
+
+    priority = 'HIGH'
+
+    def __init__(
+        self,
+        margin: float = 2.5,
+        relative_margin: float | None = None,
+        prob_threshold: float = 0.95,
+        anchor_mean: str = 'pixels',
+        min_pixels: int = 10,
+        source_images: int | None = None,
+        survey_images: int = 16,
+        upsample: int = 1,
+        thresholds: Mapping[str, Any] | None = None,
+        smoothing: Mapping[str, Any] | None = None,
+        views: Mapping[str, Any] | None = None,
+        recentring: Mapping[str, Any] | None = None,
+    ) -> None:
+        chosen = ('margin', margin) if relative_margin is None else ('relative_margin', relative_margin)
+        for name, value, least, most in (
+            (*chosen, 0, np.inf),
+            ('prob_threshold', prob_threshold, 0, 1),
+            ('survey_images', survey_images, 1, np.inf),
+            ('source_images', 1 if source_images is None else source_images, 1, np.inf),
+            ('upsample', upsample, 1, 32),
+        ):
+            if not isinstance(value, (int, float)) or not least <= value <= most:
+                raise CAGError(f'{_KEY}.{name} is {value!r}. Give a number from {least} to {most}.')
+        if anchor_mean not in ('pixels', 'images'):
+            raise CAGError(f"{_KEY}.anchor_mean is {anchor_mean!r}. Use 'pixels' or 'images'.")
+        self.margin_key, self.margin = chosen
+        self.prob_threshold, self.survey_images, self.upsample = prob_threshold, survey_images, upsample
+        self.source_images, self.min_pixels = source_images, min_pixels if anchor_mean == 'images' else None
+        parts = {'thresholds': thresholds, 'smoothing': smoothing, 'views': views, 'recentring': recentring}
+        with config_key(_KEY):
+            self.parts = {name: MODELS.build(dict(part)) for name, part in parts.items() if part is not None}
+        self._label_settings = {
+            self.margin_key: self.margin,
+            'prob_threshold': prob_threshold,
+            'survey_images': survey_images,
+            'upsample': upsample,
+            **parts,
+        }
+
+    def before_phase(self, runner: Any, phase: Phase) -> None:
+        if not phase.stage:
+            return
+        loop = runner.train_loop
+        loop.model.eval()
+        dtype = amp_dtype(runner.cfg.optim_wrapper)
+        labeller = Labeller(loop.model, dtype, self.parts.get('views'), self.parts.get('smoothing'), self.upsample)
+        origin = {
+            'weights': weights_digest(loop.model),
+            'source': loop.domains.source_origin,
+            'source_images': self.source_images,
+            'min_pixels': self.min_pixels,
+        }
+        self._set_anchors(loop, labeller, phase, plain(origin))
+        if phase.objective.trains_on_target and phase.objective.teacher is None:
+            self._set_labels(
+                loop, labeller, phase, plain({**origin, 'target': loop.domains.target_origin, **self._label_settings})
+            )
+
+    def _set_anchors(self, loop: Any, labeller: Labeller, phase: Phase, origin: dict[str, Any]) -> None:
+        domains, path = loop.domains, loop.files.anchors(phase.name)
+        stored = on_main(lambda: _reusable(path, origin))
+        if stored is None:
+            indices: Any = range(len(domains.source))
+            if self.source_images is not None and self.source_images < len(indices):
+                indices = passes.covering_sample(domains.source_pixels, self.source_images)
+            sums, counts = passes.anchor_pass(
+                labeller, domains.whole_source, indices, self.min_pixels, **domains.loader_options
+            )
+            anchors, present = equations.mean_anchors(sums, counts)
+            stored = {
+                'anchors': anchors.cpu().numpy(),
+                'present': present.cpu().numpy(),
+                'counts': counts.cpu().numpy(),
+            }
+            on_main(lambda: write_arrays(path, stored, origin=origin, classes=domains.classes))
+        loop.model.set_anchors(torch.from_numpy(stored['anchors']), torch.from_numpy(stored['present']))
+        if absent := [name for name, present in zip(domains.classes, stored['present'], strict=True) if not present]:
+            warn(
+                f'{phase.name}: no source pixel, so no anchor and no pseudo-label, for {", ".join(absent)}. If the source '
+                'should have them, check its label_values, or raise pass_scales.source for small objects.'
+            )
+
+    def _set_labels(self, loop: Any, labeller: Labeller, phase: Phase, origin: dict[str, Any]) -> None:
+        domains, path, folder = loop.domains, loop.files.labelling(phase.name), loop.files.pseudo_labels(phase.name)
+        stored = on_main(lambda: _reusable(path, origin))
+        if stored is None:
+            stored = self._survey(domains, labeller, phase)
+            # Saved ahead of the long pass, so that a resumed pass goes on under the very same thresholds.
+            on_main(lambda: write_arrays(path, stored, origin=origin))
+        paths = [domains.target.label_path(folder, index) for index in range(len(domains.target))]
+        thresholds, labeller.centres = (torch.from_numpy(stored[key]).to(loop.model.anchors) for key in ('thresholds', 'centres'))
+        pairs = passes.label_pass(
+            labeller, domains.whole_target, paths, thresholds, digest(origin), **domains.loader_options
+        )
+        on_main(lambda: write_arrays(path, {**stored, 'pairs': pairs}, origin=origin))
+        domains.target.use_labels(folder, digest(origin))
+        self._report_activity(phase, pairs, domains.classes, loop.model.anchor_present.tolist())
+
+    def _survey(self, domains: Any, labeller: Labeller, phase: Phase) -> dict[str, Any]:
+        model = labeller.model
+        spacing = float(equations.anchor_spacing(model.anchors, model.anchor_present))
+        margin = self.margin * (spacing if self.margin_key == 'relative_margin' else 1)
+        log(f'{phase.name}: anchor spacing {spacing:.3f}, margin {margin:.3f}')
+        thresholds: Tensor = torch.tensor([[margin], [self.prob_threshold]]).float().repeat(1, model.num_classes)
+        labeller.centres = model.anchors
+        if 'recentring' in self.parts:
+            rows = survey.sample_features(labeller, domains.whole_target, self.survey_images, **domains.loader_options)
+            labeller.centres = self.parts['recentring'](rows.to(model.anchors), model.anchors, model.anchor_present)
+        scores, classes = survey.sample_scores(
+            labeller, domains.whole_target, self.survey_images, **domains.loader_options
+        )
+        if 'thresholds' in self.parts:
+            kinds = zip(scores, classes, thresholds, strict=True)
+            thresholds = torch.stack([self.parts['thresholds'](*kind, phase.stage) for kind in kinds])
+        return {
+            'thresholds': thresholds.numpy(),
+            'centres': labeller.centres.cpu().numpy(),
+            **survey.margin_histograms(scores[0], classes[0], thresholds[0]),
+            **on_main(lambda: survey.feature_view(labeller, domains.whole_source, domains.whole_target)),
+        }
+
+    def _report_activity(self, phase: Phase, pairs: np.ndarray, classes: list[str], present: list[bool]) -> None:
+        for kind, counts, key in (
+            ('anchor', pairs.sum(1), self.margin_key),
+            ('probability', pairs.sum(0), 'prob_threshold'),
+        ):
+            log(f'{phase.name}: {1 - counts[-1] / counts.sum():.1%} of the target is active by {kind}')
+            lost = [name for name, count, known in zip(classes, counts, present, strict=False) if known and not count]
+            if not counts[:-1].any():
+                warn(f'{phase.name} has no active pixel by {kind}, so those losses are 0. Lower {_KEY}.{key}.')
+            elif lost:
+                warn(
+                    f'{phase.name}: {", ".join(lost)} vanished from the {kind} labels. If the target shows them, lower '
+                    f"{_KEY}.{key} or set {_KEY}.thresholds=dict(type='ClassThresholds')."
+                )
+
+
+def _reusable(path: Path, origin: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The arrays in ``path``, if it is intact and was made by ``origin``."""
+    if not path.exists():
+        return None
+    try:
+        stored = read_arrays(path)
+    except DamagedFileError as error:
+        warn(f'{error} Rebuilding it.')
+        return None
+    if changed := [key for key in origin if stored['origin'].get(key) != origin[key]]:
+        warn(f'{path} is stale: {", ".join(changed)} changed. Rebuilding it.')
+        return None
+    return {key: value for key, value in stored.items() if isinstance(value, np.ndarray)}

@@ -1,0 +1,54 @@
+"""When to save inside a phase, and the check of a checkpoint that is given for testing."""
+
+from pathlib import Path
+from typing import Any
+
+from mmengine.dist import master_only
+from mmengine.hooks import Hook
+from mmseg.registry import HOOKS
+
+from ..errors import CAGError
+from ..storage.checkpoints import fitting_state, read_checkpoint
+
+
+@HOOKS.register_module()
+class PhaseCheckpointHook(Hook):
+    """
+    Args:
+        interval: Iterations of a phase between resumable checkpoints. 0 saves only on SIGTERM and at its end.
+        max_keep_ckpts: How many of them to keep; -1 keeps all. A phase's ``model.pth`` is always kept.
+    """
+
+    priority = 'VERY_LOW'
+
+    def __init__(self, interval: int = 2000, max_keep_ckpts: int = 2) -> None:
+        if max_keep_ckpts == 0:
+            raise CAGError('default_hooks.checkpoint.max_keep_ckpts is 0. Keep at least 1, or set interval=0.')
+        self.interval, self.max_keep_ckpts = interval, max_keep_ckpts
+
+    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+        if self.interval > 0 and (runner.train_loop.progress.step + 1) % self.interval == 0:
+            runner.train_loop.request_snapshot()
+
+    @master_only
+    def after_snapshot(self, runner: Any) -> None:
+        if self.max_keep_ckpts < 0:
+            return
+        snapshots = [path for name in runner.files.phases() for path in runner.files.snapshots(name)]
+        # Counted back from the new one: after a fallback, damaged checkpoints lie further on.
+        progress = runner.train_loop.progress
+        newest = snapshots.index(runner.files.snapshot(progress.running['name'], progress.step))
+        for path in snapshots[: max(newest + 1 - self.max_keep_ckpts, 0)]:
+            path.unlink()
+
+    def before_run(self, runner: Any) -> None:
+        # mmengine would fail with a pickle traceback that suggests switching safe loading off.
+        if not runner._has_loaded and runner._load_from and '://' not in runner._load_from:
+            read_checkpoint(Path(runner._load_from).expanduser())
+
+    def after_load_checkpoint(self, runner: Any, checkpoint: dict[str, Any]) -> None:
+        model = runner.model
+        while hasattr(model, 'module'):
+            model = model.module
+        # mmengine only warns of a mismatch, and would score random weights.
+        checkpoint['state_dict'] = fitting_state(model, checkpoint, runner._load_from)

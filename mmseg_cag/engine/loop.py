@@ -1,0 +1,207 @@
+"""Algorithm 1: the phases in turn, each opened, trained, saved and scored."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from mmengine.runner import BaseLoop
+from mmseg.registry import LOOPS
+from torch.utils.data import DataLoader
+
+from ..errors import CAGError
+from ..models import CAGSegmentor
+from ..storage.checkpoints import load_network, read_checkpoint, save_checkpoint
+from ..storage.files import write_json
+from ..storage.work_dir import WorkDir
+from .domains import Domains
+from .loading import load
+from .ranks import Termination, log, on_main
+from .results import INITIAL, results_table, stored_result, write_summary
+from .resume import Progress, check_schedule, find_resume_point
+from .schedule import Phase, build_schedule
+from .trainer import PhaseTrainer
+
+
+@LOOPS.register_module()
+class CAGTrainLoop(BaseLoop):
+    """Runs the schedule in ``train_cfg``.
+
+    Beside mmengine's events, hooks may define ``before_phase(runner, phase)``, ``after_snapshot(runner)``,
+    ``after_phase(runner, name)`` and ``after_summary(runner)``.
+
+    Args:
+        val_interval: Also validate every so many iterations within a phase.
+        schedule: See :func:`build_schedule`.
+    """
+
+    epoch, max_epochs = 0, 1
+
+    def __init__(self, runner: Any, dataloader: Any, val_interval: int | None = None, **schedule: Any) -> None:
+        if not isinstance(runner.model, CAGSegmentor) or not hasattr(runner, 'files'):
+            raise CAGError("CAGTrainLoop needs runner_type='CAGRunner' and model.type='CAGSegmentor' in the config.")
+        self.phases, self.val_interval = build_schedule(schedule), val_interval
+        self.files: WorkDir = runner.files
+        self.model: CAGSegmentor = runner.model
+        self.domains = Domains(runner.cfg, self.files)
+        # mmengine's hooks look here for the classes. The batches come from each phase's own workers.
+        super().__init__(runner, DataLoader(self.domains.source, sampler=range(2**31)))
+        runner.visualizer.dataset_meta = self.domains.source.metainfo
+        self.progress = Progress()
+        self.max_iters = 0
+        self._snapshot: Path | None = None
+        self._snapshot_wanted = False
+        self._results: list[dict[str, Any]] = []
+        self._termination = Termination()
+
+    @property
+    def iter(self) -> int:
+        return sum(entry['iters'] for entry in self.progress.finished) + self.progress.step
+
+    def length(self, phase: Phase) -> int:
+        return phase.length(len(self.domains.target), self.domains.batch_sizes[1] * self.runner.world_size)
+
+    def plan(self, resume: bool) -> None:
+        """Find where to begin, and every fault that can be found before training."""
+        if len(self.domains.classes) != self.model.num_classes:
+            raise CAGError(
+                f'model.decode_head.num_classes is {self.model.num_classes}, but the source set has '
+                f'{len(self.domains.classes)} classes. Make them equal.'
+            )
+        for phase in self.phases:
+            PhaseTrainer(self.runner, self.model, phase).close()
+        if resume:
+            self.progress, self._snapshot = on_main(lambda: find_resume_point(self.files))
+            check_schedule(self.progress, self.phases, self.files)
+        ahead = self.phases[len(self.progress.finished) :]
+        if self.progress.running and ahead[0].iters is None:
+            # The number of ranks may have changed, and with it the iterations in an epoch.
+            self.progress.step = self.progress.seen[1] // (self.domains.batch_sizes[1] * self.runner.world_size)
+        self.max_iters = self.iter - self.progress.step + sum(map(self.length, ahead))
+
+    def run(self) -> CAGSegmentor:
+        with self._termination.watching():
+            self.runner.call_hook('before_train')
+            self._recall_finished_phases()
+            for phase in self.phases[len(self.progress.finished) :]:
+                self._run_phase(phase)
+            log(f'Finished. Scores by phase:\n{results_table(self._results)}\nResults are in {self.files.root}')
+            self.runner.call_hook('after_train')
+        return self.model
+
+    def _load(self, name: str) -> None:
+        load_network(self.model, read_checkpoint(self.files.model(name)), self.files.model(name))
+
+    def _recall_finished_phases(self) -> None:
+        """Gather their results, scoring again any that a kill left unscored, and load the last one's weights."""
+        finished = [(entry['name'], entry['iters']) for entry in self.progress.finished]
+        for name, iters in [(INITIAL, 0)] * bool(self.runner.cfg.get('load_from')) + finished:
+            result = on_main(lambda name=name: stored_result(self.files, name)) if self.iter else None  # type: ignore[misc]
+            if result is None and name != INITIAL:
+                self._load(name)
+            self._results.append(result or self._score(name, iters))
+        if finished:
+            self._load(finished[-1][0])
+        if self.iter:
+            log(f'Resuming at iteration {self.iter} of {self.max_iters}.')
+        self._summarise()
+
+    def _run_phase(self, phase: Phase) -> None:
+        length = self.length(phase)
+        log(f'Phase {phase.name}: {length} iterations, losses {dict(phase.objective.losses)}')
+        on_main(lambda: self.files.result(phase.name).unlink(missing_ok=True))
+        self.domains.target.use_labels(None)
+        scalars = self.runner.message_hub.log_scalars
+        for key in [key for key in scalars if key.startswith('train/')]:
+            del scalars[key]  # or the last phase's terms would stay in every log line
+        self.runner.call_hook('before_phase', phase=phase)
+        self._trainer = PhaseTrainer(self.runner, self.model, phase)
+        if self._snapshot is not None:
+            self._restore(self._snapshot)
+            self._snapshot = None
+        self.progress.running = {'name': phase.name, 'settings': phase.settings}
+        batches = self._trainer.start(self.domains, self.progress.step, length, self.progress.seen)
+        steps = range(length - self.progress.step)
+        with self._termination.deferred():
+            with load(batches, steps, **self.domains.loader_options) as items:
+                self.runner.call_hook('before_train_epoch')
+                for batch in items:
+                    self._run_iter(batch, length)
+            self._trainer.share_buffers()
+            self.runner.call_hook('after_train_epoch')
+            self._trainer.close()
+            done = Progress([*self.progress.finished, {**self.progress.running, 'iters': self.progress.step}])
+            self._save(self.files.model(phase.name), done)
+        self.progress = done
+        self._results.append(self._score(phase.name, done.finished[-1]['iters']))
+        self._summarise()
+
+    def _run_iter(self, batch: dict[str, Any], length: int) -> None:
+        progress, runner = self.progress, self.runner
+        self._trainer.prepare(progress.step)
+        runner.call_hook('before_train_iter', batch_idx=self.iter, data_batch=batch)
+        terms, stopping = self._trainer.step(batch, progress.step, self._termination.requested)
+        self._snapshot_wanted = self._snapshot_wanted or stopping
+        runner.call_hook('after_train_iter', batch_idx=self.iter, data_batch=batch, outputs=terms)
+        progress.step += 1
+        progress.seen = [
+            seen + size * runner.world_size for seen, size in zip(progress.seen, self.domains.batch_sizes, strict=True)
+        ]
+        if progress.step == length:
+            self._snapshot_wanted = False
+            return
+        # Gradients are not saved, so a checkpoint waits until the accumulated ones are applied.
+        if self._snapshot_wanted and self._trainer.optim_wrapper.should_update():
+            self._snapshot_wanted = False
+            assert progress.running is not None
+            path = self.files.snapshot(progress.running['name'], progress.step)
+            self._save(path, progress, optimizer=self._trainer.optim_wrapper.state_dict())
+            runner.call_hook('after_snapshot')
+            if stopping:
+                self._termination.exit()
+        if self.val_interval and progress.step % self.val_interval == 0 and runner.val_loop is not None:
+            self._trainer.share_buffers()
+            runner.val_loop.run()
+            runner.model.train()
+
+    def request_snapshot(self) -> None:
+        """Save a resumable checkpoint after the next optimiser step. Call it on every rank."""
+        self._snapshot_wanted = True
+
+    def _save(self, path: Path, progress: Progress, **extras: Any) -> None:
+        def save() -> None:
+            state = self.model.state_dict()
+            if not all(torch.isfinite(value).all() for value in state.values()):
+                raise self._trainer.diverged('weights', self.progress.step)
+            info = self.domains.source.metainfo
+            dataset_meta = {
+                'classes': list(info['classes']),
+                'palette': [list(map(int, rgb)) for rgb in info['palette']],
+            }
+            meta = {'dataset_meta': dataset_meta, 'iter': self.iter, 'epoch': 0, 'seed': self.runner.seed}
+            save_checkpoint(path, state, meta, progress=dataclasses.asdict(progress), **extras)
+            log(f'Saved {path}')
+
+        on_main(save)
+
+    def _restore(self, path: Path) -> None:
+        checkpoint = read_checkpoint(path)
+        load_network(self.model, checkpoint, path)
+        try:
+            self.model.load_state_dict(checkpoint['state_dict'])
+            self._trainer.optim_wrapper.load_state_dict(checkpoint['optimizer'])
+        except (RuntimeError, ValueError) as error:
+            raise CAGError(f'{path} does not fit this config ({error}). Resume with {self.files.config}.') from error
+
+    def _score(self, name: str, iters: int) -> dict[str, Any]:
+        metrics = {} if self.runner.val_loop is None else self.runner.val_loop.run()
+        scores = {key: float(value) for key, value in metrics.items() if math.isfinite(value)}
+        result = {'name': name, 'iters': iters, 'metrics': scores}
+        self.runner.call_hook('after_phase', name=name)
+        on_main(lambda: write_json(self.files.result(name), result))
+        return result
+
+    def _summarise(self) -> None:
+        on_main(lambda: write_summary(self.files, self._results, [phase.name for phase in self.phases]))
+        self.runner.call_hook('after_summary')

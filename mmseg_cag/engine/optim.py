@@ -1,0 +1,134 @@
+"""A phase's optimisers, with mixed precision on any device."""
+
+import contextlib
+import copy
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from mmengine.device import get_device
+from mmengine.logging import MMLogger
+from mmengine.optim import OptimWrapper, build_optim_wrapper
+from mmseg.registry import OPTIM_WRAPPERS, OPTIMIZERS
+from torch import Tensor, nn
+
+from ..errors import CAGError
+from ..models import CAGSegmentor
+
+
+def amp_dtype(settings: Mapping[str, Any]) -> torch.dtype | None:
+    """The half type that ``optim_wrapper`` asks for: bf16, or fp16 on a GPU without it. ``None`` is fp32."""
+    kind = settings.get('type', 'OptimWrapper')
+    if kind not in ('OptimWrapper', 'AmpOptimWrapper'):
+        raise CAGError(f"optim_wrapper.type is {kind!r}. Use 'OptimWrapper', or 'AmpOptimWrapper' as --amp does.")
+    if kind == 'OptimWrapper':
+        return None
+    name = settings.get('dtype')
+    if name is None:
+        name = 'float16' if get_device() == 'cuda' and not torch.cuda.is_bf16_supported(False) else 'bfloat16'
+    if name not in ('float16', 'bfloat16'):
+        raise CAGError(f"optim_wrapper.dtype is {name!r}. Use 'float16' or 'bfloat16', or leave it out.")
+    return getattr(torch, name)
+
+
+def autocast(dtype: torch.dtype | None) -> torch.autocast:
+    return torch.autocast(get_device(), dtype=dtype, enabled=dtype is not None)
+
+
+@OPTIM_WRAPPERS.register_module()
+class PhaseOptimWrapper(OptimWrapper):
+    """Steps the network's optimiser and, from the same backward pass, the discriminator's.
+
+    It stands in for ``AmpOptimWrapper`` too, which refuses CPUs.
+    """
+
+    def __init__(
+        self,
+        optimizer: torch.optim.Optimizer,
+        dtype: torch.dtype | None = None,
+        loss_scale: Any = 'dynamic',
+        **kwargs: Any,
+    ) -> None:
+        # mmengine gives each parameter its own group, which defeats torch's multi-tensor updates.
+        groups: dict[str, dict[str, Any]] = {}
+        for group in optimizer.param_groups:
+            settings = {key: value for key, value in group.items() if key != 'params'}
+            trained = [weight for weight in group['params'] if weight.requires_grad]
+            groups.setdefault(repr(settings), {**settings, 'params': []})['params'] += trained
+        optimizer.param_groups = list(groups.values())
+        super().__init__(optimizer, **kwargs)
+        self.dtype, self.optimizers = dtype, [optimizer]
+        self._fixed_scale = float(loss_scale) if isinstance(loss_scale, (int, float)) else None
+        options = dict(loss_scale) if isinstance(loss_scale, Mapping) else {'init_scale': self._fixed_scale or 2.0**16}
+        self.scaler = torch.amp.GradScaler(get_device(), enabled=dtype == torch.float16, **options)
+        self._rates: list[tuple[dict[str, Any], float]] = []
+
+    @property
+    def accumulation(self) -> int:
+        return self._accumulative_counts
+
+    def scale_rates(self, factor: float) -> None:
+        """Set every learning rate to ``factor`` times what it was at the first call."""
+        groups = [*self.param_groups, *(group for side in self.optimizers[1:] for group in side.param_groups)]
+        self._rates = self._rates or [(group, group['lr']) for group in groups]
+        for group, rate in self._rates:
+            group['lr'] = rate * factor
+
+    @contextlib.contextmanager
+    def optim_context(self, model: nn.Module) -> Iterator[None]:
+        with super().optim_context(model), autocast(self.dtype):
+            yield
+
+    def backward(self, loss: Tensor, **kwargs: Any) -> None:
+        super().backward(self.scaler.scale(loss), **kwargs)
+
+    def step(self, **kwargs: Any) -> None:
+        if self.clip_grad_kwargs:
+            self.scaler.unscale_(self.optimizer)
+            self._clip_grad()
+        for optimizer in self.optimizers:
+            self.scaler.step(optimizer, **kwargs)
+        self.scaler.update(self._fixed_scale)
+
+    def zero_grad(self, **kwargs: Any) -> None:
+        for optimizer in self.optimizers:
+            optimizer.zero_grad(**kwargs)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            'optimizers': [optimizer.state_dict() for optimizer in self.optimizers],
+            'scaler': self.scaler.state_dict(),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore momenta. Rates and decays stay those of the config."""
+        for optimizer, state in zip(self.optimizers, state_dict['optimizers'], strict=True):
+            optimizer.load_state_dict({**state, 'param_groups': optimizer.state_dict()['param_groups']})
+        if state_dict['scaler']:
+            self.scaler.load_state_dict(state_dict['scaler'])
+
+
+def build_phase_optimizer(model: CAGSegmentor, cfg: Mapping[str, Any], lr: float | None) -> PhaseOptimWrapper:
+    """Fresh optimisers for the model's current phase, from ``optim_wrapper`` and ``discriminator_optimizer``."""
+    settings = copy.deepcopy(cfg['optim_wrapper'])
+    settings.update(dtype=amp_dtype(settings), type='mmseg.PhaseOptimWrapper')
+    if lr is not None:
+        settings['optimizer']['lr'] = lr
+
+    def not_per_parameter(record: logging.LogRecord) -> bool:
+        return not any(words in record.getMessage() for words in ('paramwise_options', 'requires_grad=False'))
+
+    # The constructor logs a few lines for every parameter, which would be repeated in each phase.
+    logger, phase_modules = MMLogger.get_current_instance(), model.phase_modules
+    logger.addFilter(not_per_parameter)
+    model.phase_modules = nn.ModuleDict()
+    try:
+        wrapper = build_optim_wrapper(model, settings)
+    finally:
+        model.phase_modules = phase_modules
+        logger.removeFilter(not_per_parameter)
+    if 'discriminator' in phase_modules:
+        side = cfg.get('discriminator_optimizer') or {'type': 'Adam', 'lr': 1e-4, 'betas': (0.9, 0.99)}
+        wrapper.optimizers.append(OPTIMIZERS.build({**side, 'params': phase_modules['discriminator'].parameters()}))
+    return wrapper

@@ -1,0 +1,112 @@
+"""Agreement between the processes of a run. Everything here also works with one."""
+
+import contextlib
+import signal
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import FrameType
+from typing import Any, TypeVar
+
+from mmengine.dist import all_gather_object, broadcast_object_list, get_dist_info, is_main_process
+from mmengine.logging import print_log
+
+from ..errors import CAGError
+from ..storage.files import PARTIAL_SUFFIX, write_bytes
+
+Result = TypeVar('Result')
+STOPPED = 128 + signal.SIGTERM
+_SHARING_WAIT_SECONDS = 10
+
+
+def log(message: str) -> None:
+    print_log(message, logger='current')
+
+
+def warn(message: str) -> None:
+    if is_main_process():
+        print_log(message, logger='current', level=30)
+
+
+def own_part() -> slice:
+    """This rank's share of a list. Each item goes to exactly one rank."""
+    rank, world_size = get_dist_info()
+    return slice(rank, None, world_size)
+
+
+def on_main(work: Callable[[], Result]) -> Result:
+    """Run ``work`` on rank 0. Every rank gets its result, or its :class:`CAGError`."""
+    outcome: list[Any] = [None, None]
+    if is_main_process():
+        try:
+            outcome[0] = work()
+        except CAGError as error:
+            outcome[1] = error
+    broadcast_object_list(outcome)
+    if outcome[1] is not None:
+        raise outcome[1]
+    return outcome[0]
+
+
+def require_shared(folder: Path) -> None:
+    """Fail on every rank unless all of them see the same ``folder``."""
+    if get_dist_info()[1] == 1:
+        return
+
+    def leave_token() -> str:
+        name = f'.{uuid.uuid4().hex}{PARTIAL_SUFFIX}'
+        write_bytes(folder / name, b'')
+        return name
+
+    token = folder / on_main(leave_token)
+    # A network file system may take a moment to show a new file.
+    deadline = time.monotonic() + _SHARING_WAIT_SECONDS
+    while not token.exists() and time.monotonic() < deadline:
+        time.sleep(0.2)
+    blind = [rank for rank, seen in enumerate(all_gather_object(token.exists())) if not seen]
+    on_main(token.unlink)
+    if blind:
+        raise CAGError(
+            f'Ranks {blind} do not share the work dir {folder} with rank 0. Pseudo-labels pass between ranks through '
+            'it: give --work-dir a folder on a file system that all nodes mount.'
+        )
+
+
+class Termination:
+    """SIGTERM ends the run at once, except inside :meth:`deferred`, where it only sets ``requested``."""
+
+    def __init__(self) -> None:
+        self.requested = False
+        self._deferring = False
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        self.requested = True
+        if not self._deferring:
+            self.exit()
+
+    def exit(self) -> None:
+        log('Stopped by SIGTERM. Continue with --resume.')
+        raise SystemExit(STOPPED)
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        before = signal.signal(signal.SIGTERM, self._handle)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGTERM, before)
+
+    @contextlib.contextmanager
+    def deferred(self) -> Iterator[None]:
+        self._deferring = True
+        try:
+            yield
+        finally:
+            self._deferring = False
+        if self.requested:
+            self.exit()

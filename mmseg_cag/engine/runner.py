@@ -1,0 +1,154 @@
+"""mmengine's ``Runner``, set up for a run of several phases."""
+
+import contextlib
+import copy
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from mmengine.device import get_device
+from mmengine.hooks import CheckpointHook
+from mmengine.model import convert_sync_batchnorm, revert_sync_batchnorm
+from mmengine.runner import CheckpointLoader, Runner
+from mmseg.registry import RUNNERS
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+from ..config_files import config_text
+from ..errors import CAGError, DamagedFileError, config_key
+from ..storage.checkpoints import load_network, read_checkpoint
+from ..storage.files import FORMAT, digest, read_json, write_bytes, write_json
+from ..storage.work_dir import WorkDir
+from .anchor_hook import AnchorHook
+from .loop import CAGTrainLoop
+from .ranks import on_main, require_shared, warn
+from .resume import changed_keys
+
+_RECIPE_KEYS = ('model', 'optim_wrapper', 'train_dataloader', 'target_dataloader', 'load_from')
+
+
+@RUNNERS.register_module()
+class CAGRunner(Runner):
+    """Guards the work dir, and leaves optimisers, DDP and checkpoints to each phase of ``CAGTrainLoop``."""
+
+    @classmethod
+    def from_cfg(cls, cfg: Any) -> Runner:
+        cfg = copy.deepcopy(cfg)
+        for split in ('val', 'test'):
+            if cfg.get(f'{split}_dataloader') is None:
+                cfg[f'{split}_cfg'] = cfg[f'{split}_evaluator'] = None
+            elif cfg[f'{split}_dataloader'].get('persistent_workers'):
+                # Idle workers would die of a scheduler's SIGTERM and take the unsaved run with them.
+                cfg[f'{split}_dataloader']['persistent_workers'] = False
+        return super().from_cfg(cfg)
+
+    @cached_property
+    def files(self) -> WorkDir:
+        return WorkDir(self.work_dir)
+
+    def _stored_run(self) -> dict[str, Any]:
+        """What the first start recorded. Checkpoints hold the seed too, should that file be damaged."""
+        if not self.cfg.get('resume'):
+            return {}
+        with contextlib.suppress(DamagedFileError):
+            return read_json(self.files.run)
+        for path in reversed(self.files.checkpoints()):
+            with contextlib.suppress(DamagedFileError, KeyError):
+                return {'seed': read_checkpoint(path)['meta']['seed']}
+        return {}
+
+    def set_randomness(
+        self, seed: int | None = None, diff_rank_seed: bool = False, deterministic: bool = False
+    ) -> None:
+        stored = on_main(self._stored_run).get('seed')
+        if seed is not None and stored not in (None, seed):
+            raise CAGError(
+                f'{self.work_dir} ran with seed {stored}. Set randomness.seed to it, or use another --work-dir.'
+            )
+        # One seed for all: each rank's data and dropout are derived from it and the rank.
+        super().set_randomness(stored if seed is None else seed, False, deterministic)
+
+    def build_model(self, model: Any) -> nn.Module:
+        with config_key('model'):
+            return super().build_model(model)
+
+    def wrap_model(self, model_wrapper_cfg: Any, model: nn.Module) -> nn.Module:
+        if model_wrapper_cfg is not None:
+            raise CAGError('model_wrapper_cfg is not supported. Remove it; find_unused_parameters is a top-level key.')
+        if not self.distributed or get_device() == 'cpu':
+            model = revert_sync_batchnorm(model)
+        elif self.cfg.get('sync_bn'):
+            model = convert_sync_batchnorm(model, self.cfg.sync_bn)
+        return model.to(get_device())
+
+    def dump_config(self) -> None:
+        """Nothing is written over until :meth:`train` has claimed the work dir."""
+
+    def train(self) -> nn.Module:
+        on_main(lambda: self.files.claim(self._resume))
+        try:
+            require_shared(self.files.root)
+            loop = self._build_loops()
+            loop.domains.check(self.val_loop.dataloader.dataset if self.val_loop else None)
+            self._prepare_model(loop)
+            loop.plan(self._resume)
+            on_main(lambda: self._record_run(loop))
+            self.call_hook('before_run')
+            model = loop.run()
+            self.call_hook('after_run')
+            return model
+        finally:
+            self.files.release()
+
+    def _build_loops(self) -> CAGTrainLoop:
+        if self.cfg.get('param_scheduler'):
+            raise CAGError("param_scheduler is not used. Remove it; a phase's lr, power and ramp are in train_cfg.")
+        if any(isinstance(hook, CheckpointHook) for hook in self.hooks):
+            raise CAGError(
+                "CheckpointHook cannot resume phases. Set default_hooks.checkpoint.type='PhaseCheckpointHook'."
+            )
+        loop = self.train_loop
+        if not isinstance(loop, CAGTrainLoop):
+            raise CAGError("CAGRunner needs train_cfg.type='CAGTrainLoop'.")
+        if any(phase.stage for phase in loop.phases) and not any(isinstance(hook, AnchorHook) for hook in self.hooks):
+            raise CAGError("Stages need anchors. Set default_hooks.anchors=dict(type='AnchorHook').")
+        with config_key('val_dataloader'):
+            _ = self.val_loop
+        return loop
+
+    def _prepare_model(self, loop: CAGTrainLoop) -> None:
+        model, start = loop.model, self._load_from
+        if start is None:
+            self._init_model_weights()
+        else:
+            remote = '://' in start
+            weights = (
+                CheckpointLoader.load_checkpoint(start, 'cpu') if remote else read_checkpoint(Path(start).expanduser())
+            )
+            load_network(model, weights, start)
+        self._has_loaded = True
+        model.use_fast_paths()
+        if any('pretrained' in phase.objective.losses for phase in loop.phases):
+            model.pretrained_loss.remember(model.backbone)
+        names = self.cfg.get('activation_checkpointing') or []
+        for name in [names] if isinstance(names, str) else names:
+            with config_key('activation_checkpointing'):
+                module = model.get_submodule(name)
+            # mmengine's reentrant form gives no gradient to a module whose input needs none, such as a backbone.
+            module.forward = partial(checkpoint, module.forward, use_reentrant=False)
+        if options := self.cfg.get('compile'):
+            # The backbone alone: the rest of a step changes with the phase.
+            model.backbone.compile(**({} if options is True else options))
+
+    def _record_run(self, loop: CAGTrainLoop) -> None:
+        recipe = {key: digest(self.cfg.get(key)) for key in _RECIPE_KEYS}
+        if loop.iter and (changed := changed_keys(self._stored_run().get('recipe', recipe), recipe)):
+            warn(f'Resuming with another {" and ".join(changed)} than this work dir last ran with.')
+        info = loop.domains.source.metainfo
+        palette = torch.tensor(info['palette']).tolist()
+        write_json(
+            self.files.run, {'seed': self.seed, 'classes': loop.domains.classes, 'palette': palette, 'recipe': recipe}
+        )
+        settings = {**self.cfg.to_dict(), 'randomness': {**self._randomness_cfg, 'seed': self.seed}}
+        write_bytes(self.files.config, f'# mmseg-cag format {FORMAT}\n{config_text(settings)}'.encode())

@@ -1,0 +1,108 @@
+"""The one place that knows which phases run, for how long, with which losses and learning rate."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import CAGError
+from ..models.objective import ANCHOR_TERMS, FREEZE_BN, TERMS, Objective
+from ..storage.files import plain
+
+_KEYS = ('iters', 'epochs', 'lr', 'power', 'ramp', 'losses', 'freeze_bn', 'augment', 'teacher', 'sampler')
+
+
+@dataclass(frozen=True)
+class Phase:
+    name: str
+    stage: int  # from 1; 0 for pretraining and warm-up
+    objective: Objective
+    iters: int | None
+    epochs: float | None
+    lr: float | None  # None takes the optimiser's own
+    power: float
+    ramp: int
+    sampler: Mapping[str, Any] | None
+    settings: dict[str, Any]  # as the config gave them, to be compared on resume
+
+    def length(self, target_images: int, global_batch: int) -> int:
+        """In iterations. An epoch is one pass over the target set."""
+        if self.iters is not None:
+            return self.iters
+        return math.ceil((self.epochs or 0) * target_images / global_batch)
+
+    def lr_factor(self, step: int, length: int) -> float:
+        """Poly decay, after a linear ramp if there is one."""
+        return (1 - step / length) ** self.power * min(1, (step + 1) / (self.ramp + 1))
+
+
+def build_schedule(settings: Mapping[str, Any]) -> list[Phase]:
+    """The phases in ``train_cfg``. ``stage`` holds for all stages, and ``stageN`` changes it for one."""
+    count = _number('train_cfg.num_stages', settings.get('num_stages', 0), whole=True)
+    for key in settings:
+        if key not in ('pretrain', 'warmup', 'stage', 'num_stages') and not (key[:5] == 'stage' and key[5:].isdigit()):
+            raise CAGError(
+                f'train_cfg.{key} is not a setting. Use pretrain, warmup, stage, stageN and num_stages; a length is '
+                'set as in train_cfg.stage.iters.'
+            )
+    entries = [(name, 0, settings.get(name)) for name in ('pretrain', 'warmup')]
+    for number in range(1, int(count) + 1):
+        name = f'stage{number}'
+        if settings.get('stage') is not None:
+            entries.append((name, number, _merge(settings['stage'], settings.get(name, {}))))
+    phases = [_phase(name, stage, entry) for name, stage, entry in entries if entry is not None]
+    phases = [phase for phase in phases if phase.length(1, 1) > 0]
+    if not phases:
+        raise CAGError('train_cfg has no phase to run. Give pretrain, warmup or stage a length.')
+    return phases
+
+
+def _merge(base: Any, change: Any) -> Any:
+    if not (isinstance(base, Mapping) and isinstance(change, Mapping)):
+        return change
+    if 'epochs' in change:
+        base = {**base, 'iters': None}
+    return {**base, **{key: _merge(base.get(key), value) for key, value in change.items()}}
+
+
+def _number(key: str, value: Any, whole: bool = False) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int if whole else (int, float)) or not 0 <= value < math.inf:
+        raise CAGError(f'{key} is {value!r}. Give a {"whole " * whole}number of 0 or more.')
+    return value
+
+
+def _phase(name: str, stage: int, entry: Any) -> Phase:
+    key = f'train_cfg.{"stage" if stage else name}'
+    if not isinstance(entry, Mapping):
+        raise CAGError(f'{key} is {entry!r}. Give a dict, or None to skip the phase.')
+    entry = {setting: value for setting, value in entry.items() if value is not None}
+    if unknown := [setting for setting in entry if setting not in _KEYS]:
+        raise CAGError(f'{key}.{unknown[0]} is not a setting. Use {", ".join(_KEYS)}.')
+    if 'iters' not in entry and 'epochs' not in entry:
+        raise CAGError(f'{key} has no length. Set iters or epochs.')
+    for setting in ('iters', 'epochs', 'lr', 'power', 'ramp'):
+        _number(f'{key}.{setting}', entry.get(setting, 0), whole=setting in ('iters', 'ramp'))
+    losses = {'source_ce': 1.0, **entry.get('losses', {})}
+    for term, weight in losses.items():
+        if term not in TERMS:
+            raise CAGError(f'{key}.losses.{term} is not a loss term. Use {", ".join(TERMS)}.')
+        if _number(f'{key}.losses.{term}', 0 if weight is None else weight) and term in ANCHOR_TERMS and not stage:
+            raise CAGError(f'{key}.losses.{term} needs anchors, which only a stage has. Move it to train_cfg.stage.')
+    if not losses['source_ce']:
+        raise CAGError(f'{key}.losses.source_ce is 0, but every phase trains on the source. Give it a weight.')
+    if 'teacher' in entry and not stage:
+        raise CAGError(f'{key}.teacher needs anchors, which only a stage has. Move it to train_cfg.stage.')
+    freeze_bn = entry.get('freeze_bn', 'none' if name == 'pretrain' else 'all')
+    if freeze_bn not in FREEZE_BN:
+        raise CAGError(f'{key}.freeze_bn is {freeze_bn!r}. Use one of {FREEZE_BN}.')
+    objective = Objective(
+        losses={term: weight for term, weight in losses.items() if weight},
+        freeze_bn=freeze_bn,
+        augment={label: part for label, part in entry.get('augment', {}).items() if part is not None},
+        teacher=entry.get('teacher'),
+    )
+    if objective.teacher is not None and not objective.trains_on_target:
+        raise CAGError(f'{key}.teacher labels the target, but no loss uses it. Give target_ce a weight, or remove it.')
+    lengths = (entry.get('iters'), entry.get('epochs'))
+    rates = (entry.get('lr'), entry.get('power', 0.9), entry.get('ramp', 0))
+    return Phase(name, stage, objective, *lengths, *rates, entry.get('sampler'), plain(entry))

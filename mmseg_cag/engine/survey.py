@@ -1,0 +1,89 @@
+"""A look at a sample of images before labelling: it sets per-class thresholds and feeds the report."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from mmengine.dist import all_gather_object
+from torch import Tensor
+
+from .. import equations
+from ..equations.grid import pixel_rows
+from .labeller import Labeller
+from .passes import evenly, visit
+from .ranks import own_part
+
+_SCORES_AN_IMAGE, _FEATURES_AN_IMAGE = 20_000, 2_000
+_BINS = 32
+_VIEW_IMAGES, _VIEW_CELLS = 6, 100
+
+
+def _spread(count: int, wanted: int) -> Tensor:
+    """A fixed scatter of indices. A regular stride could line up with the image's width."""
+    return torch.randperm(count, generator=torch.Generator().manual_seed(0))[:wanted]
+
+
+def _gather(labeller: Labeller, dataset: Any, count: int, measure: Callable[[Tensor], Tensor], **options: Any) -> Tensor:
+    """The rows that ``measure`` gives for each of ``count`` images, in image order, on the CPU of every rank."""
+    indices = evenly(len(dataset), count)[own_part()]
+    with visit(dataset, indices, 'Survey', **options) as items:
+        own = {index: measure(labeller.images(item)).cpu().numpy() for item, index in zip(items, indices, strict=True)}
+    found = {index: rows for rank in all_gather_object(own) for index, rows in rank.items()}
+    return torch.from_numpy(np.concatenate([found[index] for index in sorted(found)]))
+
+
+def sample_scores(labeller: Labeller, dataset: Any, count: int, **options: Any) -> tuple[Tensor, Tensor]:
+    """:meth:`Labeller.scores` of ``count`` images, each as (2, cells)."""
+
+    def measure(images: Tensor) -> Tensor:
+        rows = torch.cat(labeller.scores(images)).flatten(1).T
+        return rows[_spread(len(rows), _SCORES_AN_IMAGE)]
+
+    scores, classes = _gather(labeller, dataset, count, measure, **options).T.chunk(2)
+    return scores, classes.long()
+
+
+def sample_features(labeller: Labeller, dataset: Any, count: int, **options: Any) -> Tensor:
+    """(cells, D) features from ``count`` images."""
+
+    def measure(images: Tensor) -> Tensor:
+        rows = pixel_rows(labeller.forward(images)[0])[0]
+        return rows[_spread(len(rows), _FEATURES_AN_IMAGE)]
+
+    return _gather(labeller, dataset, count, measure, **options)
+
+
+def margin_histograms(margins: Tensor, classes: Tensor, thresholds: Tensor) -> dict[str, Any]:
+    """For each class, the margins of the cells nearest to it, in bins from 0 to ``margin_limit``."""
+    limit = 1.05 * max(float(margins.max()), float(thresholds.max()), 1e-6)
+    bins = (margins / limit * _BINS).long() + classes.long() * _BINS
+    counts = torch.bincount(bins, minlength=len(thresholds) * _BINS).view(-1, _BINS)
+    return {'margin_histograms': counts.numpy(), 'margin_limit': limit}
+
+
+def feature_view(labeller: Labeller, source: Any, target: Any) -> dict[str, Any]:
+    """Rows of (x, y, class) for the anchors and for some cells of each domain, on the features' two main axes."""
+    model, points = labeller.model, {}
+    for name, dataset in (('source', source), ('target', target)):
+        rows, classes = [], []
+        with torch.no_grad():
+            for item in map(dataset.__getitem__, evenly(len(dataset), _VIEW_IMAGES)):
+                features, _ = labeller.forward(labeller.images(item))
+                if name == 'source':
+                    labels = equations.resize_labels(item['data_samples'].gt_sem_seg.data, features.shape[-2:])
+                else:
+                    labels = equations.anchor_distances(features, model.anchors, model.anchor_present).argmin(1)
+                kept = _spread(labels.numel(), _VIEW_CELLS)
+                rows.append(pixel_rows(features)[0, kept].cpu())
+                classes.append(labels.flatten()[kept].cpu())
+        points[name] = (torch.cat(rows), torch.cat(classes))
+    present = model.anchor_present.cpu()
+    points['anchor'] = (model.anchors.cpu()[present], present.nonzero()[:, 0])
+    cloud = torch.cat([rows for rows, _ in points.values()])
+    centre = cloud.mean(0)
+    axes = torch.linalg.svd(cloud - centre, full_matrices=False).Vh[[0, min(1, cloud.shape[1] - 1)]]
+    return {
+        f'{name}_points': torch.cat([(rows - centre) @ axes.T, classes[:, None]], dim=1).numpy()
+        for name, (rows, classes) in points.items()
+    }

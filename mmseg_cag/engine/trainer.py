@@ -1,0 +1,97 @@
+"""The iterations of one phase."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from mmengine.device import get_device
+from mmengine.dist import all_reduce, broadcast
+from mmengine.model import MMDistributedDataParallel
+from mmseg.registry import MODELS
+from torch import Tensor
+
+from ..errors import CAGError, config_key
+from ..models import CAGSegmentor
+from .batches import Batches, Stream, derive_seed
+from .domains import Domains
+from .optim import build_phase_optimizer
+from .schedule import Phase
+
+
+class PhaseTrainer:
+    """Puts ``model`` into ``phase``, with new optimisers. :meth:`close` takes it out again."""
+
+    def __init__(self, runner: Any, model: CAGSegmentor, phase: Phase) -> None:
+        self._runner, self._model, self._phase = runner, model, phase
+        # Seeds follow from the position in the run, so checkpoints need no generator state.
+        self._seed = derive_seed(runner.seed, phase.name)
+        torch.manual_seed(self._seed)
+        with config_key(f'train_cfg.{"stage" if phase.stage else phase.name}'):
+            model.begin_phase(phase.objective)
+            self._sampler = MODELS.build(dict(phase.sampler)) if phase.sampler else None
+        with config_key('optim_wrapper'):
+            self.optim_wrapper = build_phase_optimizer(model, runner.cfg, phase.lr)
+        self._wrapped: Any = model
+
+    def start(self, domains: Domains, step: int, length: int, seen: list[int]) -> Batches:
+        """Get ready to go on from ``step``, and return the batches from there."""
+        runner, model = self._runner, self._model
+        self._length = length
+        runner.scale_lr(self.optim_wrapper, runner.auto_scale_lr)
+        self.optim_wrapper.initialize_count_status(model, step, length)
+        if runner.distributed:
+            # Wrapped anew in each phase, because DDP fixes the set of trained parameters when it is built.
+            self._wrapped = MMDistributedDataParallel(
+                model,
+                device_ids=[torch.cuda.current_device()] if get_device() == 'cuda' else None,
+                broadcast_buffers=self._phase.objective.freeze_bn != 'all',
+                find_unused_parameters=runner.cfg.get('find_unused_parameters', False),
+            )
+        runner.model, runner.optim_wrapper = self._wrapped, self.optim_wrapper
+        if self._sampler is not None:
+            self._sampler.fit(domains.source_pixels)
+        streams = [
+            Stream(domains.source, derive_seed(self._seed, 'source'), domains.batch_sizes[0], seen[0], self._sampler)
+        ]
+        if model.needs_target:
+            streams.append(Stream(domains.target, derive_seed(self._seed, 'target'), domains.batch_sizes[1], seen[1]))
+        return Batches(streams, runner.rank, runner.world_size)
+
+    def prepare(self, step: int) -> None:
+        torch.manual_seed(derive_seed(self._seed, step, self._runner.rank))
+        self.optim_wrapper.scale_rates(self._phase.lr_factor(step, self._length))
+
+    def step(self, batch: Mapping[str, Any], step: int, stop: bool) -> tuple[dict[str, float], bool]:
+        """Train on one batch. Returns the terms' means over the ranks, and whether any rank wants to ``stop``."""
+        terms: dict[str, Tensor] = self._wrapped.train_step(batch, optim_wrapper=self.optim_wrapper)
+        if self.optim_wrapper.should_update():
+            self._model.after_update()
+        values = [value.detach().float().reshape(()) for value in terms.values()]
+        packed = torch.stack([*values, torch.full_like(values[0], stop)])
+        all_reduce(packed, op='mean')
+        *means, stopping = packed.tolist()
+        logged = dict(zip(terms, means, strict=True))
+        broken = [name for name, value in logged.items() if not math.isfinite(value)]
+        if broken:
+            raise self.diverged(', '.join([name for name in broken if name != 'loss'] or broken), step + 1)
+        return logged, stopping > 0
+
+    def diverged(self, what: str, iteration: int) -> CAGError:
+        key = f'train_cfg.{self._phase.name}'
+        return CAGError(
+            f'Non-finite {what} at iteration {iteration} of {self._phase.name}. The last good checkpoint is kept. '
+            f'Lower {key}.lr or a weight in {key}.losses, or set optim_wrapper.clip_grad, then --resume.'
+        )
+
+    def share_buffers(self) -> None:
+        """BatchNorm statistics last moved on each rank's own batch; rank 0's are the ones that are kept."""
+        if self._runner.distributed and self._phase.objective.freeze_bn != 'all':
+            for buffer in self._model.buffers():
+                broadcast(buffer)
+
+    def close(self) -> None:
+        if self._wrapped is not self._model:
+            self._wrapped._remove_autograd_hooks()
+        self._runner.model = self._wrapped = self._model
+        self._model.end_phase()

@@ -1,0 +1,29 @@
+"""The method's equations, as pure functions on tensors. Nothing here imports OpenMMLab.
+
+Shapes: ``features`` (N, D, h, w); ``logits`` and ``distances`` (N, C, h, w); ``labels`` (N, H, W);
+``anchors`` (C, D); ``present`` (C,), false for a class without an anchor.
+Distances, sums and losses are computed in float32 or wider, whatever the inputs' precision.
+"""
+
+from .anchors import anchor_distances, anchor_spacing, class_sums, image_mean_sums, mean_anchors
+from .grid import IGNORE, resize_labels
+from .labels import anchor_margins, assign_labels, class_quantiles, top_probabilities
+from .losses import adversarial_loss, class_mean_distance_loss, cross_entropy, pixel_distance_loss
+
+__all__ = [
+    'IGNORE',
+    'adversarial_loss',
+    'anchor_distances',
+    'anchor_margins',
+    'anchor_spacing',
+    'assign_labels',
+    'class_mean_distance_loss',
+    'class_quantiles',
+    'class_sums',
+    'cross_entropy',
+    'image_mean_sums',
+    'mean_anchors',
+    'pixel_distance_loss',
+    'resize_labels',
+    'top_probabilities',
+]

@@ -1,0 +1,41 @@
+"""The loss terms. Each is a mean over the pixels that count, and 0 where there is none."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .anchors import class_sums
+from .grid import IGNORE, pixel_rows, resize_labels
+
+
+def cross_entropy(log_probabilities: Tensor, labels: Tensor) -> Tensor:
+    """Eq. 9 and 11: the mean of ``-log p[label]`` over the labelled pixels."""
+    total = F.nll_loss(log_probabilities.float(), labels, ignore_index=IGNORE, reduction='sum')
+    return total / (labels != IGNORE).sum().clamp(min=1)
+
+
+def pixel_distance_loss(features: Tensor, labels: Tensor, anchors: Tensor, present: Tensor) -> Tensor:
+    """Eq. 8 and 10: the mean of ``||anchors[label] - f||^2`` over the pixels whose class has an anchor."""
+    labels = resize_labels(labels, features.shape[-2:]).flatten(1)
+    classes = labels.clamp(max=len(anchors) - 1)
+    counted = (labels != IGNORE) & present[classes]
+    squared = F.mse_loss(pixel_rows(features), F.embedding(classes, anchors.float()), reduction='none').sum(2)
+    return (squared * counted).sum() / counted.sum().clamp(min=1)
+
+
+def class_mean_distance_loss(
+    features: Tensor, labels: Tensor, anchors: Tensor, present: Tensor, min_pixels: int
+) -> Tensor:
+    """The authors' released loss: SmoothL1 from each image's class means to the anchors, averaged over channels."""
+    sums, counts = class_sums(features, labels, len(anchors))
+    counted = (counts >= max(min_pixels, 1)) & present
+    means = sums / counts.clamp(min=1)[..., None]
+    errors = F.smooth_l1_loss(means, anchors.float().expand_as(means), reduction='none').mean(2)
+    return (errors * counted).sum() / counted.sum().clamp(min=1)
+
+
+def adversarial_loss(scores: Tensor, as_source: bool, least_squares: bool = False) -> Tensor:
+    """How far a discriminator's ``scores`` are from saying source (1) or target (0)."""
+    scores = scores.float()
+    wanted = torch.full_like(scores, float(as_source))
+    return F.mse_loss(scores, wanted) if least_squares else F.binary_cross_entropy_with_logits(scores, wanted)

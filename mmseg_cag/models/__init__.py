@@ -1,0 +1,18 @@
+"""The segmentor, its losses, and the network pieces that mmseg lacks."""
+
+from .backbones import EfficientNetLite0
+from .discriminator import DomainDiscriminator
+from .heads import DeepLabV2Head, PlainDeepLabV3PlusHead
+from .losses import AnchorDistanceLoss
+from .objective import Objective
+from .segmentor import CAGSegmentor
+
+__all__ = [
+    'AnchorDistanceLoss',
+    'CAGSegmentor',
+    'DeepLabV2Head',
+    'DomainDiscriminator',
+    'EfficientNetLite0',
+    'Objective',
+    'PlainDeepLabV3PlusHead',
+]

@@ -1,0 +1,69 @@
+"""The paper's two decode heads, neither of which mmseg has."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from mmcv.cnn import ConvModule
+from mmseg.models.decode_heads import ASPPHead
+from mmseg.models.decode_heads.decode_head import BaseDecodeHead
+from mmseg.models.utils import resize
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+
+
+@MODELS.register_module()
+class DeepLabV2Head(BaseDecodeHead):
+    """DeepLab v2's summed atrous branches, which end in a feature layer ahead of the classifier."""
+
+    def __init__(self, dilations: Sequence[int] = (6, 12, 18, 24), **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.branches = nn.ModuleList(
+            nn.Conv2d(self.in_channels, self.channels, 3, padding=rate, dilation=rate) for rate in dilations
+        )
+
+    def forward(self, inputs: Sequence[Tensor]) -> Tensor:
+        maps = self._transform_inputs(inputs)
+        return self.cls_seg(torch.relu(sum(branch(maps) for branch in self.branches)))
+
+
+@MODELS.register_module()
+class PlainDeepLabV3PlusHead(ASPPHead):
+    """The authors' released DeepLab v3+ head: plain convolutions where mmseg's are separable.
+
+    Args:
+        c1_in_channels, c1_channels: The first backbone output's width, before and after its reduction.
+        inner_dropout: The rate after the ASPP and after the first 3x3. ``dropout_ratio`` follows the second.
+    """
+
+    def __init__(self, c1_in_channels: int, c1_channels: int, inner_dropout: float = 0.5, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+
+        def block(in_channels: int, out_channels: int, size: int) -> ConvModule:
+            return ConvModule(
+                in_channels, out_channels, size, padding=size // 2, norm_cfg=self.norm_cfg, act_cfg=self.act_cfg
+            )
+
+        self.bottleneck = block((len(self.dilations) + 1) * self.channels, self.channels, 1)
+        self.c1_bottleneck = block(c1_in_channels, c1_channels, 1)
+        self.refine = nn.ModuleList(
+            block(width, self.channels, 3) for width in (self.channels + c1_channels, self.channels)
+        )
+        self.inner_dropout = nn.Dropout(inner_dropout)
+        if self.dropout_ratio > 0:
+            self.dropout = nn.Dropout(self.dropout_ratio)
+
+    def forward(self, inputs: Sequence[Tensor]) -> Tensor:
+        deep, shallow = self._transform_inputs(inputs), self.c1_bottleneck(inputs[0])
+        pooled = self.image_pool(deep).expand(-1, -1, *deep.shape[2:])
+        context = self.inner_dropout(self.bottleneck(_join([*self.aspp_modules(deep), pooled])))
+        context = resize(context, shallow.shape[2:], mode='bilinear', align_corners=self.align_corners, warning=False)
+        hidden = self.inner_dropout(self.refine[0](_join([context, shallow])))
+        return self.cls_seg(self.refine[1](hidden))
+
+
+def _join(maps: Sequence[Tensor]) -> Tensor:
+    """Concatenate channels in the first input's layout, which torch.cat would drop for one odd input."""
+    if maps[0].is_contiguous(memory_format=torch.channels_last):
+        maps = [part.contiguous(memory_format=torch.channels_last) for part in maps]
+    return torch.cat(list(maps), dim=1)

@@ -1,0 +1,47 @@
+"""The distance loss, as a configurable module."""
+
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+
+from .. import equations
+from ..errors import CAGError
+
+
+@MODELS.register_module()
+class AnchorDistanceLoss(nn.Module):
+    """Pulls labelled features towards their class's anchor (Eq. 8 and 10).
+
+    Args:
+        mode: ``pixel`` is the paper's squared distance. ``class_mean`` is the authors' released loss.
+        normalize: For ``pixel``: ``none`` sums over channels as the paper does, ``channels`` averages over
+            them, and ``spacing`` divides by the squared spacing of the anchors, which removes feature scale.
+        min_pixels: For ``class_mean``: the feature cells that a class needs in an image to count.
+        loss_weight: Multiplies the phase's weight.
+    """
+
+    def __init__(
+        self, mode: str = 'pixel', normalize: str = 'none', min_pixels: int = 10, loss_weight: float = 1.0
+    ) -> None:
+        super().__init__()
+        if mode not in ('pixel', 'class_mean'):
+            raise CAGError(f"model.distance_loss.mode is {mode!r}. Use 'pixel' or 'class_mean'.")
+        if normalize not in (('none', 'channels', 'spacing') if mode == 'pixel' else ('none',)):
+            raise CAGError(
+                f"model.distance_loss.normalize is {normalize!r}. Use 'none', or with mode='pixel' also "
+                "'channels' or 'spacing'."
+            )
+        self.mode, self.normalize, self.min_pixels, self.loss_weight = mode, normalize, min_pixels, loss_weight
+
+    def forward(self, features: Tensor, labels: Tensor, anchors: Tensor, present: Tensor | None = None) -> Tensor:
+        if present is None:
+            present = anchors.new_ones(len(anchors)).bool()
+        if self.mode == 'class_mean':
+            loss = equations.class_mean_distance_loss(features, labels, anchors, present, self.min_pixels)
+        else:
+            loss = equations.pixel_distance_loss(features, labels, anchors, present)
+        if self.normalize == 'channels':
+            loss = loss / anchors.shape[1]
+        elif self.normalize == 'spacing':
+            spacing = equations.anchor_spacing(anchors, present)
+            loss = loss * (spacing > 0) / spacing.square().clamp(min=1e-20)
+        return self.loss_weight * loss

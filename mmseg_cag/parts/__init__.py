@@ -1,0 +1,21 @@
+"""The parts of the ``plus`` recipe. Each is registered, and does nothing until a config names it."""
+
+from .augment import ClassMix, HistogramMatch, PatchMask, PhotometricJitter
+from .labelling import AnchorRecentring, ClassThresholds, LocalSmoothing, MultiView
+from .pretrained import PretrainedFeatureLoss
+from .sampling import RareClassSampler
+from .teacher import MeanTeacher
+
+__all__ = [
+    'AnchorRecentring',
+    'ClassMix',
+    'ClassThresholds',
+    'HistogramMatch',
+    'LocalSmoothing',
+    'MeanTeacher',
+    'MultiView',
+    'PatchMask',
+    'PhotometricJitter',
+    'PretrainedFeatureLoss',
+    'RareClassSampler',
+]

@@ -1,0 +1,137 @@
+"""Parts that change a training batch in place, on its device. Images are in 0..1; parts run by ``order``."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+import torch.nn.functional as F
+from mmseg.registry import MODELS
+from torch import Tensor
+
+from ..equations import IGNORE, resize_labels
+from ..errors import CAGError
+from ..models.batch import DomainBatch
+
+_LEVELS = 256
+
+
+def _partners(images: Tensor, count: int) -> Tensor:
+    """``count`` of the images, repeated if there are too few."""
+    return images if len(images) == count else images[torch.arange(count, device=images.device) % len(images)]
+
+
+def _chance(images: Tensor, probability: float) -> Tensor:
+    return torch.rand(len(images), 1, 1, 1, device=images.device) < probability
+
+
+@MODELS.register_module()
+@dataclass
+class HistogramMatch:
+    """Style transfer: give each channel of a source image the histogram of a target image's."""
+
+    probability: float = 0.5
+    order: ClassVar[int] = 0
+    needs_target: ClassVar[bool] = True
+
+    def __call__(self, batch: DomainBatch) -> None:
+        count = len(batch.source)
+        levels, shares = self._cumulative(batch.source, batch.source_valid)
+        _, wanted = self._cumulative(_partners(batch.target, count), _partners(batch.target_valid, count))
+        # The middle of a level's mass, so that a large flat area is not pushed to the brightest match.
+        middles = (shares + F.pad(shares, (1, -1))) / 2
+        table = torch.searchsorted(wanted, middles).clamp(max=_LEVELS - 1) / (_LEVELS - 1)
+        matched = table.gather(2, levels).view(batch.source.shape)
+        batch.source = torch.where(
+            _chance(matched, self.probability) & batch.source_valid[:, None], matched, batch.source
+        )
+
+    @staticmethod
+    def _cumulative(images: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+        levels = (images.flatten(2) * (_LEVELS - 1)).round().clamp(0, _LEVELS - 1).long()
+        counts = images.new_zeros(*images.shape[:2], _LEVELS)
+        counts.scatter_add_(2, levels, valid.flatten(1)[:, None].float().expand(levels.shape))
+        return levels, counts.cumsum(2) / counts.sum(2, keepdim=True).clamp(min=1)
+
+
+@MODELS.register_module()
+@dataclass
+class ClassMix:
+    """Paste the pixels of a random ``share`` of a source image's classes, with their labels, onto a target image."""
+
+    probability: float = 1.0
+    share: float = 0.5
+    order: ClassVar[int] = 1
+    needs_target: ClassVar[bool] = True
+
+    def __call__(self, batch: DomainBatch) -> None:
+        count = len(batch.target)
+        labels = _partners(batch.source_labels, count)
+        flat = labels.flatten(1)
+        present = flat.new_zeros(count, IGNORE + 1).scatter_(1, flat, 1).bool()
+        present[:, IGNORE] = False
+        ranks = torch.rand(present.shape, device=flat.device).masked_fill(~present, 2).argsort(1).argsort(1)
+        classes = present.sum(1, keepdim=True)
+        # Never all of them: with few classes that would hide the whole target image.
+        quota = (classes * self.share + torch.rand(count, 1, device=flat.device)).floor().minimum(classes - 1)
+        pasted = (ranks < quota).gather(1, flat).view(labels.shape)[:, None] & _chance(batch.target, self.probability)
+        batch.target = torch.where(pasted, _partners(batch.source, count), batch.target)
+        batch.target_labels = torch.where(pasted, labels[:, None], batch.target_labels)
+        batch.target_valid = batch.target_valid | pasted[:, 0]
+
+
+@MODELS.register_module()
+@dataclass
+class PhotometricJitter:
+    """Strong perturbation of one domain's images: gamma, gain, colour cast, contrast, saturation and greying.
+
+    Args:
+        domain: ``source`` or ``target``.
+        strength: Scales every change; 0 changes nothing.
+    """
+
+    domain: str = 'target'
+    strength: float = 1.0
+    order: ClassVar[int] = 2
+    needs_target: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if self.domain not in ('source', 'target'):
+            raise CAGError(f"PhotometricJitter.domain is {self.domain!r}. Use 'source' or 'target'.")
+
+    def __call__(self, batch: DomainBatch) -> None:
+        original = getattr(batch, self.domain)
+
+        def factor(spread: float, channels: int = 1) -> Tensor:
+            return 1 + self.strength * spread * (
+                2 * torch.rand(len(original), channels, 1, 1, device=original.device) - 1
+            )
+
+        images = (original.clamp(min=1e-6).log() * 2 ** (factor(0.7) - 1)).exp() * (factor(0.3) * factor(0.12, 3))
+        images = torch.lerp(images.mean((1, 2, 3), keepdim=True), images, factor(0.3))
+        saturation = factor(0.6) * ~_chance(images, 0.2 * self.strength)
+        images = torch.lerp(images.mean(1, keepdim=True), images, saturation).clamp(0, 1)
+        setattr(batch, self.domain, torch.where(getattr(batch, f'{self.domain}_valid')[:, None], images, original))
+
+
+@MODELS.register_module()
+@dataclass
+class PatchMask:
+    """Blank out patches of a target image but keep their labels, so that they must be told from context.
+
+    Args:
+        probability: The share of images that are masked.
+        ratio: The share of an image's patches that are blanked.
+        patches: The number of patches along the image's shorter side.
+    """
+
+    probability: float = 0.5
+    ratio: float = 0.5
+    patches: int = 10
+    order: ClassVar[int] = 3
+    needs_target: ClassVar[bool] = True
+
+    def __call__(self, batch: DomainBatch) -> None:
+        size = batch.target.shape[-2:]
+        grid = [round(self.patches * side / min(size)) for side in size]
+        blank = torch.rand(len(batch.target), 1, *grid, device=batch.target.device) < self.ratio
+        batch.target = batch.target.masked_fill(resize_labels(blank & _chance(blank, self.probability), size), 0.5)

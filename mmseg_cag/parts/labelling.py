@@ -1,0 +1,108 @@
+"""Parts that change how ``AnchorHook`` labels the target."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from mmseg.registry import MODELS
+from torch import Tensor
+
+from ..equations import anchor_distances, class_quantiles, class_sums
+from ..errors import CAGError
+
+
+@MODELS.register_module()
+@dataclass
+class ClassThresholds:
+    """A threshold for each class, set so that it keeps a fixed share of the pixels that the class wins.
+
+    The hook's own threshold stays as a ceiling, so a class that is sure of most of its pixels keeps them.
+
+    Args:
+        keep: The share in the first stage.
+        growth: What each later stage adds to it.
+        most: The share is never larger.
+    """
+
+    keep: float = 0.5
+    growth: float = 0.15
+    most: float = 0.9
+
+    def __post_init__(self) -> None:
+        if not (0 < self.keep <= self.most <= 1 and self.growth >= 0):
+            raise CAGError('ClassThresholds needs 0 < keep <= most <= 1, and growth >= 0.')
+
+    def __call__(self, scores: Tensor, classes: Tensor, ceilings: Tensor, stage: int) -> Tensor:
+        keep = min(self.keep + self.growth * (stage - 1), self.most)
+        return torch.fmin(class_quantiles(scores, classes, len(ceilings), keep), ceilings)
+
+
+@MODELS.register_module()
+@dataclass
+class LocalSmoothing:
+    """Average each cell's scores with those of its neighbours that look alike.
+
+    Args:
+        radius: The window reaches this many feature cells each way.
+        sigma: The colour difference at which a neighbour fades, in standard deviations of the image.
+    """
+
+    radius: int = 1
+    sigma: float = 0.25
+
+    def __call__(self, scores: Tensor, images: Tensor) -> Tensor:
+        height, width = scores.shape[-2:]
+        guide = F.adaptive_avg_pool2d(images, (height, width)) / images.std((1, 2, 3), keepdim=True).clamp(min=1e-6)
+        padded_guide, padded = (F.pad(maps, [self.radius] * 4, mode='replicate') for maps in (guide, scores))
+        total, weights = torch.zeros_like(scores), torch.zeros_like(scores[:, :1])
+        for top in range(2 * self.radius + 1):
+            for left in range(2 * self.radius + 1):
+                window = (..., slice(top, top + height), slice(left, left + width))
+                weight = torch.exp(-(padded_guide[window] - guide).square().mean(1, keepdim=True) / (2 * self.sigma**2))
+                total += weight * padded[window]
+                weights += weight
+        return total / weights
+
+
+@MODELS.register_module()
+@dataclass
+class MultiView:
+    """Average the scores of several views of each image, on the finest of their grids.
+
+    Args:
+        views: A (scale, flipped) pair for each view. Each costs a forward pass.
+    """
+
+    views: Sequence[tuple[float, bool]] = ((1.0, False), (1.25, True))
+
+    def __call__(self, score: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+        results = []
+        for scale, flipped in self.views:
+            view = images if scale == 1 else F.interpolate(images, scale_factor=scale, mode='bilinear')
+            results.append(score(view.flip(3)).flip(3) if flipped else score(view))
+        size = max(result.shape[-2:] for result in results)
+        return torch.stack([F.interpolate(result, size, mode='bilinear') for result in results]).mean(0)
+
+
+@MODELS.register_module()
+@dataclass
+class AnchorRecentring:
+    """For labelling only, move each anchor to the mean of the target features that are nearest to it.
+
+    The domain gap shifts whole classes, which leaves the borders between source anchors in the wrong place.
+
+    Args:
+        rounds: How often to assign and move, as in k-means. Many rounds let a small class wander off.
+    """
+
+    rounds: int = 3
+
+    def __call__(self, rows: Tensor, anchors: Tensor, present: Tensor) -> Tensor:
+        """``rows`` are target features, (cells, D)."""
+        cells, centres = rows.T[None, :, :, None], anchors
+        for _ in range(self.rounds):
+            sums, counts = class_sums(cells, anchor_distances(cells, centres, present).argmin(1), len(anchors))
+            # The anchor counts as one cell, so a class that wins none stays where it was.
+            centres = (sums[0] + anchors) / (counts[0, :, None] + 1)
+        return centres

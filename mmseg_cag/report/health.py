@@ -1,0 +1,67 @@
+"""Signs of how adaptation is going, from the model's own output on the target."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .record import RunRecord
+
+# A class starves when it keeps less than this part of the share that it had before the first stage,
+STARVING_RATIO = 0.5
+# and that share was large enough to measure.
+SMALLEST_SHARE = 0.002
+# A class takes over when it has gained this part of all the pixels that were not yet its own.
+TAKEOVER_GAIN = 0.15
+
+
+@dataclass
+class Health:
+    phase: str
+    shares: np.ndarray  # of the predicted pixels, by class
+    change: float | None = None  # pixels whose class differs from the phase before
+    drift: float | None = None  # total variation of the shares, from before the first stage
+    agreement: float | None = None  # between the two kinds of label, where both are active
+    warnings: list[str] = field(default_factory=list)
+
+
+def label_agreement(pairs: np.ndarray) -> float | None:
+    both = pairs[:-1, :-1]
+    return float(np.trace(both) / both.sum()) if both.any() else None
+
+
+def share_warnings(classes: list[str], before: np.ndarray, after: np.ndarray) -> list[str]:
+    warnings = []
+    for name, old, new in zip(classes, before, after, strict=True):
+        moved = f'its share of the predicted target pixels went from {old:.1%} to {new:.1%}'
+        if old >= SMALLEST_SHARE and new < STARVING_RATIO * old:
+            warnings.append(
+                f'{name} is starving: {moved}. If the pictures show it being lost, use the plus recipe, or raise '
+                'default_hooks.anchors.thresholds.keep, or lower train_cfg.stage.lr.'
+            )
+        elif new - old > TAKEOVER_GAIN * (1 - old):
+            warnings.append(
+                f'{name} is taking over: {moved}. If the pictures show it spreading, use the plus recipe, or lower '
+                'train_cfg.stage.lr or train_cfg.num_stages.'
+            )
+    return warnings
+
+
+def assess(run: RunRecord) -> list[Health]:
+    """One entry for each finished phase."""
+    rows: list[Health] = []
+    previous, reference = None, None
+    for phase in (phase for phase in run.phases if phase.probe and phase.result):
+        predicted = phase.probe['predictions']
+        row = Health(phase.name, np.bincount(predicted.ravel(), minlength=len(run.classes)) / predicted.size)
+        if previous is not None and previous.shape == predicted.shape:
+            row.change = float((previous != predicted).mean())
+        if 'pairs' in phase.labelling:
+            row.agreement = label_agreement(phase.labelling['pairs'])
+        if reference is None or not phase.name.startswith('stage'):
+            reference = row.shares
+        else:
+            row.drift = float(np.abs(row.shares - reference).sum() / 2)
+            row.warnings = share_warnings(run.classes, reference, row.shares)
+        previous = predicted
+        rows.append(row)
+    return rows

@@ -1,0 +1,93 @@
+"""Checkpoints: mmseg's layout, loaded without running code and checked against the model."""
+
+import hashlib
+import pickle
+import re
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import CAGError, DamagedFileError
+from .files import FORMAT, atomic_write, check_format
+
+# What a phase adds to the network (discriminator, teacher) lives under this key, in mid-phase checkpoints only.
+PHASE_PREFIX = 'phase_modules.'
+# A converted checkpoint names the input scaling that its weights need, and that overrides the config's.
+INPUT_KEYS = ('data_preprocessor.mean', 'data_preprocessor.std')
+
+
+def network_state(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The entries that a plain ``EncoderDecoder`` has."""
+    return {key: value for key, value in state.items() if not key.startswith(PHASE_PREFIX)}
+
+
+def weights_digest(model: nn.Module) -> str:
+    total = hashlib.sha256()
+    for key, value in sorted(network_state(model.state_dict()).items()):
+        total.update(key.encode())
+        total.update(value.detach().cpu().flatten().view(torch.uint8).numpy().data)
+    return total.hexdigest()[:16]
+
+
+def save_checkpoint(path: Path, state: Mapping[str, Tensor], meta: Mapping[str, Any], **extras: Any) -> None:
+    weights = {key: value.detach().cpu().contiguous() for key, value in state.items()}
+    with atomic_write(path) as file:
+        torch.save({'format': FORMAT, 'meta': dict(meta), 'state_dict': weights, **extras}, file)
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Load any local checkpoint with torch's safe loader."""
+    if not path.is_file():
+        raise DamagedFileError(f'The checkpoint {path} does not exist.')
+    try:
+        if zipfile.is_zipfile(path):
+            # torch.load does not look at the checksums, so a flipped bit would pass as a weight.
+            with zipfile.ZipFile(path) as archive:
+                if any(entry.CRC for entry in archive.infolist()) and (entry := archive.testzip()):
+                    raise ValueError(f'wrong checksum in {entry}')
+        checkpoint = torch.load(path, map_location='cpu', weights_only=True)
+    except Exception as error:
+        wanted = re.search(r'GLOBAL (\S+)', str(error)) if isinstance(error, pickle.UnpicklingError) else None
+        if wanted or 'could run code' in str(error):
+            raise CAGError(
+                f'{path} is refused: loading it would run code ({wanted[1] if wanted else error}). If you trust its '
+                'author, have them save the state dict alone.'
+            ) from error
+        raise DamagedFileError(f'{path} is damaged or is not a checkpoint ({type(error).__name__}).') from error
+    if not isinstance(checkpoint, dict):
+        raise CAGError(f'{path} holds a {type(checkpoint).__name__}, not a state dict.')
+    if isinstance(checkpoint.get('format'), int):
+        check_format(path, checkpoint['format'])
+    return checkpoint
+
+
+def fitting_state(model: nn.Module, checkpoint: Mapping[str, Any], name: object) -> dict[str, Tensor]:
+    """The checkpoint's weights for ``model``'s network, or an error that says how the two differ."""
+    state = {key.removeprefix('module.'): value for key, value in checkpoint.get('state_dict', checkpoint).items()}
+    state, wanted = network_state(state), network_state(model.state_dict())
+    if not any(key.startswith('auxiliary_head.') for key in wanted):
+        # An auxiliary head plays no part in predictions, so a model without one loses nothing.
+        state = {key: value for key, value in state.items() if not key.startswith('auxiliary_head.')}
+    state = {**{key: value for key, value in wanted.items() if key.endswith('num_batches_tracked')}, **state}
+    if hasattr(model, 'phase_modules'):
+        wanted = {**wanted, **{key: state[key] for key in INPUT_KEYS if key in state}}
+    faults = {
+        'missing': [key for key in wanted if key not in state],
+        'unexpected': [key for key in state if key not in wanted],
+        'of another shape': [key for key in wanted if key in state and state[key].shape != wanted[key].shape],
+    }
+    if any(faults.values()):
+        detail = '; '.join(f'{len(keys)} {kind}, such as {keys[0]}' for kind, keys in faults.items() if keys)
+        raise CAGError(
+            f'{name} does not fit the model. Weights: {detail}. Use the config that it was trained with. Backbone '
+            "weights go in model.backbone.init_cfg, and the authors' checkpoints need `mmseg-cag convert`."
+        )
+    return state
+
+
+def load_network(model: nn.Module, checkpoint: Mapping[str, Any], name: object) -> None:
+    model.load_state_dict(fitting_state(model, checkpoint, name), strict=False)

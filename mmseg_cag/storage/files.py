@@ -1,0 +1,99 @@
+"""Atomic writes, and versioned JSON and array files."""
+
+import contextlib
+import hashlib
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..errors import CAGError, DamagedFileError
+
+FORMAT = 1
+PARTIAL_SUFFIX = '.cag-partial'
+
+
+@contextlib.contextmanager
+def atomic_write(path: Path, durable: bool = True) -> Iterator[IO[bytes]]:
+    """Open a file that replaces ``path`` only once it is whole.
+
+    ``durable=False`` skips the wait for the disk; it suits files that are verified and rebuilt.
+    """
+    partial = path.with_name(f'.{uuid.uuid4().hex}{PARTIAL_SUFFIX}')
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(partial, 'wb') as file:
+            yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        os.replace(partial, path)
+    except (OSError, RuntimeError) as error:
+        # torch.save hides a failed write behind a RuntimeError.
+        cause = error if isinstance(error, OSError) else error.__context__
+        if not isinstance(cause, OSError):
+            raise
+        raise CAGError(
+            f'Cannot write {path}: {cause.strerror or cause}. Earlier files are intact. Free some space or mend the '
+            'permissions, then run the command again (with --resume, for training).'
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_bytes(path: Path, content: bytes, durable: bool = True) -> None:
+    with atomic_write(path, durable) as file:
+        file.write(content)
+
+
+def check_format(path: Path, version: Any) -> None:
+    if not isinstance(version, int):
+        raise DamagedFileError(f'{path} has no format version, so it is damaged or not from mmseg-cag.')
+    if version > FORMAT:
+        raise CAGError(f'{path} has format {version}, but this release reads up to {FORMAT}. Upgrade mmseg-cag.')
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_bytes(path, json.dumps({'format': FORMAT, **content}, indent=1, allow_nan=False).encode() + b'\n')
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError) as error:
+        raise DamagedFileError(f'{path} is missing or damaged ({error}).') from error
+    check_format(path, content.pop('format', None))
+    return content
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any], **details: Any) -> None:
+    """Write an ``.npz`` that opens without pickle; ``details`` go in as JSON text."""
+    with atomic_write(path) as file:
+        np.savez_compressed(file, format=FORMAT, details=json.dumps(details), **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, Any]:
+    """The arrays and details given to :func:`write_arrays`, in one dict."""
+    try:
+        with open(path, 'rb') as file, np.load(file) as archive:
+            content = dict(archive)
+        check_format(path, int(content.pop('format')))
+        return {**json.loads(str(content.pop('details'))), **content}
+    except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise DamagedFileError(f'{path} is missing or damaged ({error}).') from error
+
+
+def plain(value: Any) -> Any:
+    """``value`` as JSON would give it back, so that stored and live settings compare equal."""
+    return json.loads(json.dumps(value, default=lambda item: item.tolist() if hasattr(item, 'tolist') else str(item)))
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:16]

@@ -1,0 +1,90 @@
+"""The layout of a work dir, and the claim that keeps two runs out of one."""
+
+import errno
+import fcntl
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import IO
+
+from ..errors import CAGError
+from .files import PARTIAL_SUFFIX
+
+_PHASE = re.compile(r'pretrain|warmup|stage([1-9]\d*)')
+
+
+class WorkDir:
+    def __init__(self, root: str | os.PathLike[str]) -> None:
+        self.root = Path(root)
+        self.run = self.root / 'run.json'
+        self.config = self.root / 'resolved_config.py'
+        self.summary = self.root / 'summary.json'
+        self.report = self.root / 'report.html'
+        self.class_counts = self.root / 'class_counts.npz'
+        self._lock: IO[bytes] | None = None
+
+    def model(self, phase: str) -> Path:
+        return self.root / phase / 'model.pth'
+
+    def snapshot(self, phase: str, step: int) -> Path:
+        return self.root / phase / f'iter_{step}.pth'
+
+    def result(self, phase: str) -> Path:
+        return self.root / phase / 'result.json'
+
+    def curves(self, phase: str) -> Path:
+        return self.root / phase / 'curves.json'
+
+    def probe(self, phase: str) -> Path:
+        return self.root / phase / 'probe.npz'
+
+    def anchors(self, phase: str) -> Path:
+        return self.root / phase / 'anchors.npz'
+
+    def labelling(self, phase: str) -> Path:
+        return self.root / phase / 'labelling.npz'
+
+    def pseudo_labels(self, phase: str) -> Path:
+        return self.root / phase / 'pseudo_labels'
+
+    def phases(self) -> list[str]:
+        """The phases that have a folder, in running order."""
+        names = [path.name for path in self.root.glob('*') if path.is_dir() and _PHASE.fullmatch(path.name)]
+        return sorted(names, key=lambda name: (name.startswith('stage'), len(name) * name.startswith('stage'), name))
+
+    def snapshots(self, phase: str) -> list[Path]:
+        """A phase's mid-phase checkpoints, oldest first."""
+        paths = [path for path in (self.root / phase).glob('iter_*.pth') if path.stem[5:].isdigit()]
+        return sorted(paths, key=lambda path: int(path.stem[5:]))
+
+    def checkpoints(self) -> list[Path]:
+        """Every checkpoint, oldest first."""
+        return [path for name in self.phases() for path in (*self.snapshots(name), self.model(name)) if path.exists()]
+
+    def claim(self, resume: bool) -> None:
+        """Take the folder for this process. The lock ends with the process, however that dies."""
+        try:
+            self.root.mkdir(parents=True, exist_ok=True)
+            self._lock = open(self.root / '.lock', 'ab')  # noqa: SIM115
+        except OSError as error:
+            raise CAGError(f'Cannot use the work dir {self.root}: {error.strerror}. Pass another one.') from error
+        try:
+            # Unlike flock, lockf is not inherited by loader workers, which can outlive a killed run.
+            fcntl.lockf(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                self.release()
+                raise CAGError(f'Another run is using {self.root}. Wait for it, or pass another --work-dir.') from None
+            warnings.warn(f'{self.root} does not support locks: take care not to start two runs in it.', stacklevel=2)
+        if not resume and (self.checkpoints() or self.summary.exists()):
+            self.release()
+            raise CAGError(f'{self.root} already holds a run. Continue it with --resume, or pass another --work-dir.')
+        for folder, pattern in [(self.root, '.*'), *((self.root / name, '**/.*') for name in self.phases())]:
+            for leftover in folder.glob(pattern + PARTIAL_SUFFIX):
+                leftover.unlink(missing_ok=True)
+
+    def release(self) -> None:
+        if self._lock is not None:
+            self._lock.close()
+            self._lock = None

@@ -51,6 +51,8 @@ class FolderDataset(BaseSegDataset):
         self.cache, self.strict = cache, strict
         self.faults: list[str] = []
         kwargs.setdefault('data_prefix', self.FOLDERS)
+        # Entries are a few paths each, and mmengine cannot serialise the empty list that a faulty folder gives.
+        kwargs.setdefault('serialize_data', False)
         loaders = {'LoadImageFromFile': 'mmseg.LoadAnyImage', 'LoadAnnotations': 'mmseg.LoadAnyLabel'}
         super().__init__(pipeline=replace_steps(list(pipeline), loaders), **kwargs)
         # mmseg's confusion_matrix.py and browse_dataset.py read the classes from here.
@@ -80,6 +82,4 @@ class FolderDataset(BaseSegDataset):
         if len({Path(entry['img_path']).stem for entry in entries}) < len(entries):
             # Tells the metric that predictions cannot be named by their file names alone.
             self._metainfo['image_dir'] = str(image_dir)
-        # mmengine cannot serialise an empty list.
-        self.serialize_data: bool = self.serialize_data and bool(entries)
         return [{**entry, **common, 'seg_fields': []} for entry in entries]

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 from ..errors import CAGError
 from ..models import CAGSegmentor
-from ..storage.checkpoints import load_network, read_checkpoint, save_checkpoint
+from ..storage.checkpoints import fitting_state, load_network, read_checkpoint, save_checkpoint
 from ..storage.files import write_json
 from ..storage.work_dir import WorkDir
 from .domains import Domains
@@ -74,6 +74,9 @@ class CAGTrainLoop(BaseLoop):
         if resume:
             self.progress, self._snapshot = on_main(lambda: find_resume_point(self.files))
             check_schedule(self.progress, self.phases, self.files)
+        if self.iter:
+            newest = self._snapshot or self.files.model(self.progress.finished[-1]['name'])
+            on_main(lambda: bool(fitting_state(self.model, read_checkpoint(newest), newest)))
         ahead = self.phases[len(self.progress.finished) :]
         if self.progress.running and ahead[0].iters is None:
             # The number of ranks may have changed, and with it the iterations in an epoch.

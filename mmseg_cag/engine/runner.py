@@ -82,6 +82,10 @@ class CAGRunner(Runner):
             model = convert_sync_batchnorm(model, self.cfg.sync_bn)
         return model.to(get_device())
 
+    def register_hooks(self, default_hooks: Any = None, custom_hooks: Any = None) -> None:
+        with config_key('default_hooks or custom_hooks'):
+            super().register_hooks(default_hooks, custom_hooks)
+
     def dump_config(self) -> None:
         """Nothing is written over until :meth:`train` has claimed the work dir."""
 

@@ -9,7 +9,7 @@ from ..errors import CAGError
 from ..models.objective import ANCHOR_TERMS, FREEZE_BN, TERMS, Objective
 from ..storage.files import plain
 
-_KEYS = ('iters', 'epochs', 'lr', 'power', 'ramp', 'losses', 'freeze_bn', 'augment', 'teacher', 'sampler')
+_KEYS = ('iters', 'epochs', 'lr', 'power', 'ramp', 'losses', 'freeze_bn', 'augment', 'teacher', 'sampler', 'class_weights')
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Phase:
     power: float
     ramp: int
     sampler: Mapping[str, Any] | None
+    class_weights: Mapping[str, Any] | None
     settings: dict[str, Any]  # as the config gave them, to be compared on resume
 
     def length(self, target_images: int, global_batch: int) -> int:
@@ -105,4 +106,4 @@ def _phase(name: str, stage: int, entry: Any) -> Phase:
         raise CAGError(f'{key}.teacher labels the target, but no loss uses it. Give target_ce a weight, or remove it.')
     lengths = (entry.get('iters'), entry.get('epochs'))
     rates = (entry.get('lr'), entry.get('power', 0.9), entry.get('ramp', 0))
-    return Phase(name, stage, objective, *lengths, *rates, entry.get('sampler'), plain(entry))
+    return Phase(name, stage, objective, *lengths, *rates, entry.get('sampler'), entry.get('class_weights'), plain(entry))

@@ -30,6 +30,7 @@ class PhaseTrainer:
         with config_key(f'train_cfg.{"stage" if phase.stage else phase.name}'):
             model.begin_phase(phase.objective)
             self._sampler = MODELS.build(dict(phase.sampler)) if phase.sampler else None
+            self._class_weights = MODELS.build(dict(phase.class_weights)) if phase.class_weights else None
         with config_key('optim_wrapper'):
             self.optim_wrapper = build_phase_optimizer(model, runner.cfg, phase.lr)
         self._wrapped: Any = model
@@ -51,6 +52,8 @@ class PhaseTrainer:
         runner.model, runner.optim_wrapper = self._wrapped, self.optim_wrapper
         if self._sampler is not None:
             self._sampler.fit(domains.source_pixels)
+        if self._class_weights is not None:
+            model.weigh_classes(torch.from_numpy(self._class_weights(domains.source_pixels)))
         streams = [
             Stream(domains.source, derive_seed(self._seed, 'source'), domains.batch_sizes[0], seen[0], self._sampler)
         ]

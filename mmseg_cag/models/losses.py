@@ -1,5 +1,8 @@
-"""The distance loss, as a configurable module."""
+"""The distance loss as a configurable module, and class weights for a head's own loss."""
 
+from typing import Any
+
+import torch.nn.functional as F
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
@@ -45,3 +48,16 @@ class AnchorDistanceLoss(nn.Module):
             spacing = equations.anchor_spacing(anchors, present)
             loss = loss * (spacing > 0) / spacing.square().clamp(min=1e-20)
         return self.loss_weight * loss
+
+
+class ClassWeighting:
+    """A head's pixel ``sampler`` that weights each pixel by its class, on top of the head's own sampler."""
+
+    def __init__(self, weights: Tensor, inner: Any) -> None:
+        self.table, self.inner = F.pad(weights, (0, equations.IGNORE + 1 - len(weights))), inner
+
+    def sample(self, logits: Tensor, labels: Tensor) -> Tensor:
+        weights = self.table[labels[:, 0]]
+        # A mean of 1 over the labelled pixels keeps the loss on its usual scale.
+        weights = weights * ((weights > 0).sum() / weights.sum().clamp(min=1e-12))
+        return weights if self.inner is None else weights * self.inner.sample(logits, labels)

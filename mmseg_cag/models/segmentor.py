@@ -20,6 +20,7 @@ from ..errors import CAGError
 from ..storage.checkpoints import INPUT_KEYS
 from .batch import DomainBatch
 from .folding import fold_batch_norms
+from .losses import ClassWeighting
 from .objective import Objective
 
 
@@ -92,6 +93,8 @@ class CAGSegmentor(EncoderDecoder):
     def end_phase(self) -> None:
         for weight in self._frozen_parameters:
             weight.requires_grad_(True)
+        if isinstance(self.decode_head.sampler, ClassWeighting):
+            self.decode_head.sampler = self.decode_head.sampler.inner
         self.zero_grad()
         self.phase_modules.clear()
         self.objective, self.augmentations, self._frozen_parameters = None, [], []
@@ -106,6 +109,10 @@ class CAGSegmentor(EncoderDecoder):
             self.to(memory_format=torch.channels_last)
         if self.fold_bn:
             fold_batch_norms(self)
+
+    def weigh_classes(self, weights: Tensor) -> None:
+        """Weight the source's loss by class, until the phase ends."""
+        self.decode_head.sampler = ClassWeighting(weights.to(self.anchors), self.decode_head.sampler)
 
     def set_anchors(self, anchors: Tensor, present: Tensor) -> None:
         self.anchors.copy_(anchors)

@@ -3,7 +3,7 @@
 from .augment import ClassMix, HistogramMatch, PatchMask, PhotometricJitter
 from .labelling import AnchorRecentring, ClassThresholds, LocalSmoothing, MultiView
 from .pretrained import PretrainedFeatureLoss
-from .sampling import RareClassSampler
+from .sampling import RareClassSampler, RareClassWeights
 from .teacher import MeanTeacher
 
 __all__ = [
@@ -18,4 +18,5 @@ __all__ = [
     'PhotometricJitter',
     'PretrainedFeatureLoss',
     'RareClassSampler',
+    'RareClassWeights',
 ]

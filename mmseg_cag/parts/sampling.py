@@ -1,9 +1,28 @@
-"""Rare-class sampling of the source."""
+"""Parts that give the source's rare classes more say."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from mmseg.registry import MODELS
+
+
+def _rarity(pixels: np.ndarray, power: float) -> np.ndarray:
+    """Each class's share of ``pixels[image, class]``, raised to ``-power``; 0 for a class without any."""
+    totals = pixels.sum(0)
+    # Capped, so that a class of a few stray pixels cannot outweigh all others.
+    shares = np.maximum(totals / totals.sum(), 1e-3 / len(totals))
+    return np.where(totals > 0, shares**-power, 0)
+
+
+@MODELS.register_module()
+@dataclass
+class RareClassWeights:
+    """Weights the source cross-entropy of each class by its pixel share raised to ``-power``."""
+
+    power: float = 0.3
+
+    def __call__(self, pixels: np.ndarray) -> np.ndarray:
+        return _rarity(pixels, self.power)
 
 
 @MODELS.register_module()
@@ -21,10 +40,7 @@ class RareClassSampler:
 
     def fit(self, pixels: np.ndarray) -> None:
         """``pixels[image, class]`` counts the source's labels."""
-        totals = pixels.sum(0)
-        # Capped, so that a class of a few stray pixels cannot take every draw.
-        shares = np.maximum(totals / totals.sum(), 1e-3 / len(totals))
-        weights = np.where(totals > 0, shares**-self.power, 0)
+        weights = _rarity(pixels, self.power)
         self._classes = weights / weights.sum()
         self._images = np.sqrt(pixels)
 

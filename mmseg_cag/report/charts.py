@@ -9,6 +9,11 @@ from .markup import Markup, css_colour, tag
 from .pictures import Palette
 
 _INK, _ALERT = '#2b6cb0', '#c53030'
+_MARKERS = {
+    'source': 'm-2 0a2 2 0 1 0 4 0a2 2 0 1 0-4 0',
+    'target': 'm-3 0a3 3 0 1 0 6 0a3 3 0 1 0-6 0',
+    'anchor': 'm-6-6h12v12h-12z',
+}
 
 
 def _svg(width: int, height: int, title: str, *shapes: Any) -> Markup:
@@ -86,29 +91,16 @@ def histogram(counts: np.ndarray, limit: float, threshold: float) -> Markup:
 def feature_view(view: dict[str, Any], classes: Sequence[str], palette: Palette) -> Markup:
     """Source cells as dots, target cells as rings and anchors as squares."""
     size = 380
-    cloud = np.concatenate([view[f'{name}_points'] for name in ('source', 'target', 'anchor')])[:, :2]
+    cloud = np.concatenate([view[f'{name}_points'] for name in _MARKERS])[:, :2]
     low, high = cloud.min(0), cloud.max(0)
     shapes = [tag('rect', width=size, height=size, fill='#f7f9fb')]
-    for name in ('source', 'target', 'anchor'):
+    for name, marker in _MARKERS.items():
         points = view[f'{name}_points']
         points = points[points[:, 2] < len(classes)]
         xs, ys = (_scaled(points[:, axis], low[axis], high[axis], 10, size - 10) for axis in (0, 1))
-        for x, y, index in zip(xs, ys, points[:, 2].astype(int), strict=True):
-            colour = css_colour(palette[index])
-            if name == 'anchor':
-                shapes.append(
-                    tag(
-                        'rect',
-                        tag('title', classes[index]),
-                        x=x - 6,
-                        y=y - 6,
-                        width=12,
-                        height=12,
-                        fill=colour,
-                        stroke='#000',
-                    )
-                )
-            else:
-                paint = {'fill': colour, 'r': 2} if name == 'source' else {'fill': 'none', 'stroke': colour, 'r': 3}
-                shapes.append(tag('circle', cx=x, cy=y, **paint))
+        for index in np.unique(points[:, 2]).astype(int):
+            own, colour = points[:, 2] == index, css_colour(palette[index])
+            path = ''.join(f'M{x:.0f} {y:.0f}{marker}' for x, y in zip(xs[own], ys[own], strict=True))
+            fill, stroke = {'source': (colour, 'none'), 'target': ('none', colour), 'anchor': (colour, '#000')}[name]
+            shapes.append(tag('path', tag('title', f'{classes[index]}, {name}'), d=path, fill=fill, stroke=stroke))
     return _svg(size, size, 'Features in two dimensions', shapes)

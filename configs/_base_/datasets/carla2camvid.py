@@ -1,6 +1,7 @@
 # CARLA to CamVid, ten classes. docs/data.md describes the files.
 data_root = __import__('os').getenv('CAG_DATA') or 'data'
 crop_size = (160, 160)
+pass_scales = dict(source=(420, 257), target=(360, 270))  # three quarters of the files' size
 metainfo = dict(
     classes=('sky', 'building', 'pole', 'road', 'sidewalk', 'tree', 'sign', 'fence', 'car', 'pedestrian'),
     palette=[[70, 130, 180], [70, 70, 70], [153, 153, 153], [128, 64, 128], [244, 35, 232],
@@ -15,17 +16,18 @@ _crop = [
 ]
 source_pipeline = [
     *_load,
-    dict(type='RandomResize', scale=(560, 343), ratio_range=(0.75, 1.5), keep_ratio=True),
+    dict(type='RandomResize', scale=pass_scales['source'], ratio_range=(0.75, 1.5), keep_ratio=True),
     *_crop,
 ]
 target_pipeline = [
     *_load,
-    dict(type='RandomResize', scale=(480, 360), ratio_range=(0.75, 1.5), keep_ratio=True),
+    dict(type='RandomResize', scale=pass_scales['target'], ratio_range=(0.75, 1.5), keep_ratio=True),
     *_crop,
 ]
-test_pipeline = [*_load, dict(type='PackSegInputs')]
+_fit = [dict(type='LoadImageFromFile'), dict(type='Resize', scale=pass_scales['target'], keep_ratio=True)]
+test_pipeline = [*_fit, dict(type='LoadAnnotations'), dict(type='PackSegInputs')]
 tta_pipeline = [
-    dict(type='LoadImageFromFile'),
+    *_fit,
     dict(type='TestTimeAug', transforms=[[dict(type='RandomFlip', prob=prob) for prob in (0.0, 1.0)],
                                          [dict(type='LoadAnnotations')], [dict(type='PackSegInputs')]]),
 ]  # fmt: skip

@@ -1,0 +1,184 @@
+"""Configs, runs and files that several test modules use."""
+
+import json
+import multiprocessing
+import os
+import signal
+import socket
+import subprocess
+import sys
+import uuid
+from pathlib import Path
+
+import numpy as np
+import torch
+from mmengine.config import Config
+from mmengine.dist import get_rank
+from mmengine.hooks import Hook
+from mmseg.registry import HOOKS, MODELS
+from PIL import Image
+
+from mmseg_cag import CAGError, config_path
+from mmseg_cag.engine import CAGRunner
+
+ROOT = Path(__file__).parents[1]
+PHASES = ['pretrain', 'warmup', 'stage1', 'stage2', 'stage3']
+ONE_STAGE = {'train_cfg.num_stages': 1}
+PLUS = {
+    'train_cfg.pretrain.sampler': dict(type='RareClassSampler'),
+    'train_cfg.pretrain.class_weights': dict(type='RareClassWeights'),
+    'train_cfg.pretrain.augment': dict(style=dict(type='HistogramMatch')),
+    'train_cfg.stage.losses.pretrained': 0.1,
+    'train_cfg.stage.augment': dict(
+        mix=dict(type='ClassMix'), jitter=dict(type='PhotometricJitter'), mask=dict(type='PatchMask')
+    ),
+    'train_cfg.stage2': dict(teacher=dict(type='MeanTeacher'), freeze_bn='none'),
+    'train_cfg.num_stages': 2,
+    'default_hooks.anchors': dict(
+        thresholds=dict(type='ClassThresholds'),
+        smoothing=dict(type='LocalSmoothing'),
+        views=dict(type='MultiView'),
+        recentring=dict(type='AnchorRecentring'),
+        upsample=2,
+        source_images=4,
+    ),
+}
+
+
+def make_config(name, work_dir, changes=None):
+    cfg = Config(Config.fromfile(config_path(name) if isinstance(name, str) else name).to_dict(), format_python_code=False)
+    # mmengine keeps loggers and visualizers by name for the life of the process.
+    unique = uuid.uuid4().hex
+    cfg.merge_from_dict({'work_dir': str(work_dir), 'experiment_name': unique, 'visualizer.name': unique})
+    cfg.merge_from_dict(changes or {})
+    return cfg
+
+
+def smoke_config(work_dir, changes=None):
+    return make_config('cag/smoke.py', work_dir, changes)
+
+
+def smoke_model(**changes):
+    torch.manual_seed(0)
+    return MODELS.build(smoke_config('unused', {f'model.{key}': value for key, value in changes.items()}).model)
+
+
+def train(cfg):
+    runner = CAGRunner.from_cfg(cfg)
+    runner.train()
+    return runner
+
+
+def summary(work_dir):
+    return json.loads((Path(work_dir) / 'summary.json').read_text())
+
+
+def weights(work_dir, phase=None):
+    phase = phase or summary(work_dir)['phases'][-1]['name']
+    return torch.load(Path(work_dir) / phase / 'model.pth')['state_dict']
+
+
+def same_weights(first, second):
+    return first.keys() == second.keys() and all(torch.equal(first[key], second[key]) for key in first)
+
+
+def log_text(work_dir):
+    return ''.join(path.read_text() for path in sorted(Path(work_dir).glob('2*/*.log')))
+
+
+def save(path, pixels, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    (Image.fromarray(pixels) if isinstance(pixels, np.ndarray) else pixels).save(path, **options)
+    return str(path)
+
+
+def command(*words, **environment):
+    """Run a program to success, and return what it printed."""
+    environment = {**os.environ, 'PYTHON': sys.executable, **environment}
+    done = subprocess.run(list(map(str, words)), env=environment, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(('127.0.0.1', 0))
+        return str(probe.getsockname()[1])
+
+
+@HOOKS.register_module()
+class Saboteur(Hook):
+    """On one rank, sends a signal or fails at an iteration, or just before a file takes its name."""
+
+    def __init__(self, at, action='SIGKILL', rank=0):
+        self.at, self.action, self.rank = at, action, rank
+
+    def strike(self):
+        if self.action == 'fail':
+            raise RuntimeError('sabotage')
+        # The whole group, as a scheduler does, so that loader workers get the signal too.
+        os.killpg(0, getattr(signal, self.action))
+
+    def before_run(self, runner):
+        replace = os.replace
+
+        def replace_or_strike(partial, path):
+            if str(path).endswith(self.at):
+                os.truncate(partial, os.path.getsize(partial) // 2)
+                self.strike()
+            replace(partial, path)
+
+        if isinstance(self.at, str) and get_rank() == self.rank:
+            os.replace = replace_or_strike
+
+    def before_train_iter(self, runner, batch_idx, data_batch=None):
+        if runner.iter == self.at and get_rank() == self.rank:
+            self.strike()
+
+
+def sabotage(at, action='SIGKILL', rank=0):
+    return {'custom_hooks': [dict(type='Saboteur', at=at, action=action, rank=rank)]}
+
+
+@HOOKS.register_module()
+class KeepEachRanksWeights(Hook):
+    def after_train_epoch(self, runner):
+        phase = runner.train_loop.progress.running['name']
+        torch.save(runner.train_loop.model.state_dict(), Path(runner.work_dir, f'{phase}_rank{get_rank()}.pt'))
+
+
+def _rank_main(work_dir, changes, environment):
+    os.setsid()
+    os.environ.update(environment)
+    try:
+        train(smoke_config(work_dir, changes))
+    except CAGError as error:
+        Path(work_dir, f'error{environment.get("RANK", 0)}.txt').write_text(str(error))
+        sys.exit(1)
+
+
+# Real processes that can be killed, without paying for the imports each time.
+_FORKSERVER = multiprocessing.get_context('forkserver')
+_FORKSERVER.set_forkserver_preload(['mmseg_cag', 'torch._dynamo', 'mmseg.engine', 'mmseg.evaluation', 'mmseg.visualization'])
+
+
+def run_processes(work_dir, changes, ranks=1):
+    """Train the smoke config in new processes, and return their exit codes. ``work_dir`` may differ by rank."""
+    folders = work_dir if isinstance(work_dir, list) else [work_dir] * ranks
+    shared = {'MASTER_ADDR': '127.0.0.1', 'MASTER_PORT': free_port(), 'WORLD_SIZE': str(ranks)}
+    changes = {**changes, 'launcher': 'pytorch' if ranks > 1 else 'none'}
+    processes = [
+        _FORKSERVER.Process(target=_rank_main, args=(folder, changes, {**shared, 'RANK': str(rank), 'LOCAL_RANK': str(rank)}))
+        for rank, folder in enumerate(folders)
+    ]
+    for process in processes:
+        process.start()
+    try:
+        for process in processes:
+            process.join(240)
+        codes = [process.exitcode for process in processes]
+        assert None not in codes, 'a rank hangs'
+        return codes
+    finally:
+        for process in processes:
+            process.kill()

@@ -46,7 +46,9 @@ PLUS = {
 
 
 def make_config(name, work_dir, changes=None):
-    cfg = Config(Config.fromfile(config_path(name) if isinstance(name, str) else name).to_dict(), format_python_code=False)
+    cfg = Config(
+        Config.fromfile(config_path(name) if isinstance(name, str) else name).to_dict(), format_python_code=False
+    )
     # mmengine keeps loggers and visualizers by name for the life of the process.
     unique = uuid.uuid4().hex
     cfg.merge_from_dict({'work_dir': str(work_dir), 'experiment_name': unique, 'visualizer.name': unique})
@@ -112,6 +114,7 @@ class Saboteur(Hook):
 
     def __init__(self, at, action='SIGKILL', rank=0):
         self.at, self.action, self.rank = at, action, rank
+        self.watch_files()
 
     def strike(self):
         if self.action == 'fail':
@@ -119,7 +122,7 @@ class Saboteur(Hook):
         # The whole group, as a scheduler does, so that loader workers get the signal too.
         os.killpg(0, getattr(signal, self.action))
 
-    def before_run(self, runner):
+    def watch_files(self):
         replace = os.replace
 
         def replace_or_strike(partial, path):
@@ -159,7 +162,9 @@ def _rank_main(work_dir, changes, environment):
 
 # Real processes that can be killed, without paying for the imports each time.
 _FORKSERVER = multiprocessing.get_context('forkserver')
-_FORKSERVER.set_forkserver_preload(['mmseg_cag', 'torch._dynamo', 'mmseg.engine', 'mmseg.evaluation', 'mmseg.visualization'])
+_FORKSERVER.set_forkserver_preload(
+    ['mmseg_cag', 'torch._dynamo', 'mmseg.engine', 'mmseg.evaluation', 'mmseg.visualization']
+)
 
 
 def run_processes(work_dir, changes, ranks=1):
@@ -168,7 +173,9 @@ def run_processes(work_dir, changes, ranks=1):
     shared = {'MASTER_ADDR': '127.0.0.1', 'MASTER_PORT': free_port(), 'WORLD_SIZE': str(ranks)}
     changes = {**changes, 'launcher': 'pytorch' if ranks > 1 else 'none'}
     processes = [
-        _FORKSERVER.Process(target=_rank_main, args=(folder, changes, {**shared, 'RANK': str(rank), 'LOCAL_RANK': str(rank)}))
+        _FORKSERVER.Process(
+            target=_rank_main, args=(folder, changes, {**shared, 'RANK': str(rank), 'LOCAL_RANK': str(rank)})
+        )
         for rank, folder in enumerate(folders)
     ]
     for process in processes:

@@ -6,7 +6,20 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
-from helpers import ONE_STAGE, PHASES, PLUS, ROOT, command, free_port, run_processes, sabotage, same_weights, smoke_config, summary, train
+from helpers import (
+    ONE_STAGE,
+    PHASES,
+    PLUS,
+    ROOT,
+    command,
+    free_port,
+    run_processes,
+    sabotage,
+    same_weights,
+    smoke_config,
+    summary,
+    train,
+)
 
 from mmseg_cag import config_path
 from mmseg_cag.storage.files import read_arrays
@@ -31,7 +44,9 @@ def test_anchors_and_labels_do_not_depend_on_the_ranks(tmp_path, finished_run, r
     np.testing.assert_allclose(one['anchors'], many['anchors'], atol=1e-6)
     assert read_arrays(tmp_path / 'many/stage1/labelling.npz')['pairs'].sum() == 3 * 24 * 32
     for index in range(3):
-        one, many = (read_pseudo_labels(tmp_path / name / f'stage1/pseudo_labels/000{index}.png.png') for name in ('one', 'many'))
+        one, many = (
+            read_pseudo_labels(tmp_path / name / f'stage1/pseudo_labels/000{index}.png.png') for name in ('one', 'many')
+        )
         assert (one != many).mean() < 0.005
     assert [summary(tmp_path / name)['phases'][0]['iters'] for name in ('one', 'many')] == [12, 12 // ranks]
     assert summary(tmp_path / 'one')['initial'] == summary(tmp_path / 'many')['initial']
@@ -41,13 +56,19 @@ def test_anchors_and_labels_do_not_depend_on_the_ranks(tmp_path, finished_run, r
     'changes',
     [
         PLUS,
-        {'optim_wrapper.type': 'AmpOptimWrapper', 'optim_wrapper.accumulative_counts': 3, 'activation_checkpointing': 'backbone'},
+        {
+            'optim_wrapper.type': 'AmpOptimWrapper',
+            'optim_wrapper.accumulative_counts': 3,
+            'activation_checkpointing': 'backbone',
+        },
         {'default_hooks.anchors': dict(relative_margin=100, prob_threshold=1), 'model.backbone.with_cp': True},
     ],
     ids=['plus', 'amp', 'nothing active'],
 )
 def test_weights_stay_equal_on_all_ranks(tmp_path, changes):
-    assert run_processes(tmp_path, {**changes, **KEEP, 'train_cfg.num_stages': 2, 'train_cfg.pretrain.iters': 4}, 2) == [0, 0]
+    assert run_processes(
+        tmp_path, {**changes, **KEEP, 'train_cfg.num_stages': 2, 'train_cfg.pretrain.iters': 4}, 2
+    ) == [0, 0]
     for phase in PHASES[:4]:
         first, second = (torch.load(tmp_path / f'{phase}_rank{rank}.pt') for rank in (0, 1))
         assert same_weights(first, second), phase
@@ -63,7 +84,10 @@ def test_one_failing_rank_ends_the_others_and_fewer_ranks_resume(tmp_path):
 
 
 def test_sigterm_to_one_rank_saves_and_stops_all(tmp_path):
-    assert run_processes(tmp_path, {'default_hooks.checkpoint.interval': 0, **sabotage(2, 'SIGTERM', rank=1)}, 2) == [143, 143]
+    assert run_processes(tmp_path, {'default_hooks.checkpoint.interval': 0, **sabotage(2, 'SIGTERM', rank=1)}, 2) == [
+        143,
+        143,
+    ]
     assert (tmp_path / 'pretrain/iter_3.pth').exists()
 
 
@@ -77,7 +101,15 @@ def test_launch_scripts_as_two_nodes_on_loopback(tmp_path):
     config, work_dir, port = config_path('cag/smoke.py'), tmp_path / 'a run', free_port()
 
     def node(rank):
-        words = [ROOT / 'tools/dist_train.sh', config, 1, '--work-dir', work_dir, '--cfg-options', 'train_cfg.num_stages=1']
+        words = [
+            ROOT / 'tools/dist_train.sh',
+            config,
+            1,
+            '--work-dir',
+            work_dir,
+            '--cfg-options',
+            'train_cfg.num_stages=1',
+        ]
         return command(*words, NNODES='2', NODE_RANK=str(rank), PORT=port, MASTER_ADDR='127.0.0.1')
 
     with ThreadPoolExecutor() as pool:
@@ -86,12 +118,25 @@ def test_launch_scripts_as_two_nodes_on_loopback(tmp_path):
     assert f'mIoU: {summary(work_dir)["phases"][-1]["metrics"]["mIoU"]:.4f}' in printed
 
 
-@pytest.mark.parametrize(('tool', 'arguments'), [('train', ['my config.py', '--resume']), ('test', ['my config.py', 'a.pth'])])
+@pytest.mark.parametrize(
+    ('tool', 'arguments'), [('train', ['my config.py', '--resume']), ('test', ['my config.py', 'a.pth'])]
+)
 def test_slurm_scripts_pass_their_arguments_to_srun(tmp_path, tool, arguments):
     (tmp_path / 'srun').write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
     (tmp_path / 'srun').chmod(0o755)
     path = f'{tmp_path}:{shutil.which("bash").removesuffix("/bash")}:/usr/bin'
-    words = command(ROOT / f'tools/slurm_{tool}.sh', 'gpu', 'job', *arguments, GPUS='8', SRUN_ARGS='-t 5', PATH=path).splitlines()
+    words = command(
+        ROOT / f'tools/slurm_{tool}.sh', 'gpu', 'job', *arguments, GPUS='8', SRUN_ARGS='-t 5', PATH=path
+    ).splitlines()
     assert words[:5] == ['-p', 'gpu', '--job-name=job', '--gres=gpu:4', '--ntasks=8']
-    assert words[-9:] == ['-t', '5', sys.executable, '-u', str(ROOT / f'tools/{tool}.py'), *arguments, '--launcher', 'slurm']
+    assert words[-9:] == [
+        '-t',
+        '5',
+        sys.executable,
+        '-u',
+        str(ROOT / f'tools/{tool}.py'),
+        *arguments,
+        '--launcher',
+        'slurm',
+    ]
     assert subprocess.run([ROOT / f'tools/slurm_{tool}.sh'], capture_output=True).returncode == 2

@@ -27,7 +27,9 @@ def case(request):
         features = features.contiguous(memory_format=torch.channels_last)
     labels = torch.tensor([0, 1, 3, 255])[torch.randint(4, (3, 4, 6))]
     labels[1, 3:], labels[1, :, 4:], labels[2] = 255, 255, 255
-    members = [[features[n, :, y, x].double() for n, y, x in cells(labels) if labels[n, y, x] == c] for c in range(CLASSES)]
+    members = [
+        [features[n, :, y, x].double() for n, y, x in cells(labels) if labels[n, y, x] == c] for c in range(CLASSES)
+    ]
     anchors = torch.stack([sum(own) / len(own) if own else torch.zeros(5).double() for own in members]).float()
     with torch.autocast('cpu', torch.bfloat16, enabled=dtype != torch.float32):
         yield features, labels, anchors, torch.tensor([bool(own) for own in members])
@@ -74,7 +76,9 @@ def test_probability_labels_and_cross_entropy(case):
 def test_pixel_distance_loss(case, normalize):
     features, labels, anchors, present = case
     labels[0, 0, 0] = ABSENT
-    terms = [distance(features, anchors, *at, labels[at]) ** 2 for at in cells(labels) if labels[at] not in (255, ABSENT)]
+    terms = [
+        distance(features, anchors, *at, labels[at]) ** 2 for at in cells(labels) if labels[at] not in (255, ABSENT)
+    ]
     known = anchors[present].tolist()
     spacing = sorted(min(math.dist(a, b) for b in known if b is not a) for a in known)[1]
     divisor = {'none': 1, 'channels': 5, 'spacing': spacing**2}[normalize]
@@ -103,7 +107,9 @@ def test_no_counted_pixel_gives_zero_loss_and_gradient(case):
     features, labels, anchors, present = case
     features, nothing = features.clone().requires_grad_(), torch.full_like(labels, 255)
     total = eq.cross_entropy(features.float().log_softmax(1), nothing)
-    total = total + sum(AnchorDistanceLoss(mode)(features, nothing, anchors, present) for mode in ('pixel', 'class_mean'))
+    total = total + sum(
+        AnchorDistanceLoss(mode)(features, nothing, anchors, present) for mode in ('pixel', 'class_mean')
+    )
     total.backward()
     assert total == 0
     assert not features.grad.any()
@@ -123,7 +129,9 @@ def test_distances_across_bands_of_pixels():
     torch.manual_seed(0)
     features, anchors = torch.randn(2, 3, 70, 130), torch.randn(3, 3)
     expected = (features[:, None] - anchors[None, :, :, None, None]).norm(dim=2)
-    torch.testing.assert_close(eq.anchor_distances(features, anchors, torch.ones(3).bool()), expected, atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        eq.anchor_distances(features, anchors, torch.ones(3).bool()), expected, atol=1e-3, rtol=0
+    )
 
 
 def test_adversarial_loss_on_paper():

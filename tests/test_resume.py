@@ -8,7 +8,19 @@ import signal
 
 import pytest
 import torch
-from helpers import PHASES, PLUS, log_text, run_processes, sabotage, same_weights, save, smoke_config, summary, train, weights
+from helpers import (
+    PHASES,
+    PLUS,
+    log_text,
+    run_processes,
+    sabotage,
+    same_weights,
+    save,
+    smoke_config,
+    summary,
+    train,
+    weights,
+)
 from mmengine.runner import Runner
 from mmseg.registry import DATASETS
 
@@ -160,7 +172,8 @@ def test_a_running_run_keeps_others_out(tmp_path):
 
 def test_a_full_disk_leaves_the_run_resumable(run, finished_run):
     limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    cfg = smoke_config(run, {**RESUME, 'log_level': 'ERROR', 'default_hooks.report.pictures': 1})
+    cfg = smoke_config(run, {**RESUME, 'log_level': 'ERROR'})
+    del cfg.default_hooks['report']  # so that the first file to be too large is a checkpoint
     resource.setrlimit(resource.RLIMIT_FSIZE, ((run / 'stage1/model.pth').stat().st_size - 1000, limits[1]))
     try:
         with pytest.raises(CAGError, match=f'Cannot write .*model.pth: {os.strerror(errno.EFBIG)}.*--resume'):

@@ -24,7 +24,9 @@ def batch(model, sizes=((32, 40), (24, 32))):
         for kinds, size in zip((1, 2), sizes, strict=True)
     ]
     samples[1].set_metainfo({'domain': 'target'})
-    return model.data_preprocessor({'inputs': [torch.randint(256, (3, *size)) for size in sizes], 'data_samples': samples}, True)
+    return model.data_preprocessor(
+        {'inputs': [torch.randint(256, (3, *size)) for size in sizes], 'data_samples': samples}, True
+    )
 
 
 def in_stage(model, losses=STAGE):
@@ -55,7 +57,12 @@ def test_each_term_matches_a_loop_over_pixels():
 
     def pull(n, labels):
         grid = labels[2::4, 2::4].tolist()
-        gaps = [caught[0][n, :, y, x] - model.anchors[c] for y, row in enumerate(grid) for x, c in enumerate(row) if c != 255]
+        gaps = [
+            caught[0][n, :, y, x] - model.anchors[c]
+            for y, row in enumerate(grid)
+            for x, c in enumerate(row)
+            if c != 255
+        ]
         return sum(gap.square().sum().item() for gap in gaps) / len(gaps)
 
     expected = dict(
@@ -105,7 +112,9 @@ def test_each_adversary_moves_only_its_own_weights(source, term, trains_discrimi
 
 def test_the_default_discriminator_is_the_papers():
     layers = MODELS.build(dict(type='DomainDiscriminator', feature_channels=7, num_classes=3)).layers
-    assert [(c.out_channels, c.kernel_size, c.stride) for c in layers[::2]] == [(n, (3, 3), (2, 2)) for n in (64, 128, 256, 512, 1)]
+    assert [(c.out_channels, c.kernel_size, c.stride) for c in layers[::2]] == [
+        (n, (3, 3), (2, 2)) for n in (64, 128, 256, 512, 1)
+    ]
     assert [getattr(layer, 'negative_slope', 0) for layer in layers[1::2]] == [0, 0, 0, 0.2]
 
 
@@ -116,7 +125,9 @@ def test_between_phases_it_is_a_plain_encoder_decoder():
     plain = MODELS.build(dict(type='EncoderDecoder', backbone=settings.backbone, decode_head=settings.decode_head))
     plain.load_state_dict(model.state_dict())
     images = torch.randn(1, 3, 32, 32)
-    torch.testing.assert_close(model.eval()(images, mode='tensor'), plain.eval()(images, mode='tensor'), atol=1e-3, rtol=1e-4)
+    torch.testing.assert_close(
+        model.eval()(images, mode='tensor'), plain.eval()(images, mode='tensor'), atol=1e-3, rtol=1e-4
+    )
     assert all(weight.requires_grad for weight in model.parameters())
 
 

@@ -8,7 +8,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import ONE_STAGE, PHASES, command, log_text, same_weights, save, smoke_config, smoke_model, summary, train, weights
+from helpers import (
+    ONE_STAGE,
+    PHASES,
+    command,
+    log_text,
+    same_weights,
+    save,
+    smoke_config,
+    smoke_model,
+    summary,
+    train,
+    weights,
+)
 from mmengine.hooks import Hook
 from mmseg.registry import DATASETS
 
@@ -27,9 +39,19 @@ def test_smoke_config_through_mmsegs_own_train_script(tmp_path, finished_run):
     printed = command(sys.executable, find_tool('train'), config_path('cag/smoke.py'), '--work-dir', tmp_path / 'run')
     found = summary(tmp_path / 'run')
     assert found['format'] == 1
-    assert [(phase['name'], phase['iters']) for phase in found['phases']] == list(zip(PHASES, [12, 4, 4, 4, 4], strict=True))
+    assert [(phase['name'], phase['iters']) for phase in found['phases']] == list(
+        zip(PHASES, [12, 4, 4, 4, 4], strict=True)
+    )
     assert f'{found["phases"][-1]["metrics"]["mIoU"]:.2f}' in printed.split('Scores by phase')[1]
-    for term in ('source_ce', 'adversarial', 'discriminator', 'source_dis', 'target_dis', 'target_ce', 'target_ce_prob'):
+    for term in (
+        'source_ce',
+        'adversarial',
+        'discriminator',
+        'source_dis',
+        'target_dis',
+        'target_ce',
+        'target_ce_prob',
+    ):
         assert f'loss_{term}: ' in printed
     assert 'loss_adversarial' not in printed.split('Phase stage1')[1]
     assert same_weights(weights(tmp_path / 'run'), weights(finished_run))
@@ -43,7 +65,9 @@ def test_stored_anchors_and_labels_follow_from_the_last_phases_weights(finished_
     @torch.no_grad()
     def outputs(settings):
         for item in DATASETS.build({**settings, 'pipeline': PLAIN}):
-            features, logits = model.features_and_logits(model.data_preprocessor({'inputs': [item['inputs']]})['inputs'])
+            features, logits = model.features_and_logits(
+                model.data_preprocessor({'inputs': [item['inputs']]})['inputs']
+            )
             yield features[0].numpy(), logits[0].softmax(0).numpy(), item['data_samples']
 
     pixels = [[] for _ in range(6)]
@@ -85,7 +109,10 @@ def test_no_batch_carries_old_labels_with_persistent_workers(tmp_path):
     class Watch(Hook):
         def before_train_iter(self, runner, batch_idx, data_batch=None):
             phase = runner.train_loop.progress.running['name']
-            seen.extend((phase, Path(s.img_path).name, s.gt_sem_seg.data[:, ::4, ::4].numpy()) for s in data_batch['data_samples'][2:])
+            seen.extend(
+                (phase, Path(s.img_path).name, s.gt_sem_seg.data[:, ::4, ::4].numpy())
+                for s in data_batch['data_samples'][2:]
+            )
 
     runner.register_hook(Watch())
     runner.train()
@@ -98,7 +125,10 @@ def test_no_batch_carries_old_labels_with_persistent_workers(tmp_path):
 
 def test_target_and_validation_labels_change_no_weight(tmp_path, finished_run):
     root = str(tmp_path / 'data')
-    cfg = smoke_config(tmp_path / 'run', {'target_dataloader.dataset.dataset.data_root': root, 'val_dataloader.dataset.data_root': root})
+    cfg = smoke_config(
+        tmp_path / 'run',
+        {'target_dataloader.dataset.dataset.data_root': root, 'val_dataloader.dataset.data_root': root},
+    )
     for settings in (cfg.target_dataloader.dataset.dataset, cfg.val_dataloader.dataset):
         DATASETS.build(settings)
     for path in Path(root).glob('*/labels/*.png'):
@@ -110,7 +140,12 @@ def test_target_and_validation_labels_change_no_weight(tmp_path, finished_run):
 
 def test_starts_from_a_plain_checkpoint_without_validation(tmp_path, finished_run):
     torch.save({'state_dict': weights(finished_run, 'warmup')}, tmp_path / 'own.pth')
-    changes = {'train_cfg.pretrain': None, 'train_cfg.warmup.iters': 0, 'val_dataloader': None, 'load_from': str(tmp_path / 'own.pth')}
+    changes = {
+        'train_cfg.pretrain': None,
+        'train_cfg.warmup.iters': 0,
+        'val_dataloader': None,
+        'load_from': str(tmp_path / 'own.pth'),
+    }
     train(smoke_config(tmp_path / 'run', {**changes, **ONE_STAGE}))
     assert summary(tmp_path / 'run')['phases'] == [{'name': 'stage1', 'iters': 4, 'metrics': {}}]
     assert same_weights(weights(tmp_path / 'run'), weights(finished_run, 'stage1'))
@@ -120,7 +155,12 @@ def test_starts_from_a_plain_checkpoint_without_validation(tmp_path, finished_ru
     'changes',
     [
         {'optim_wrapper.type': 'AmpOptimWrapper', 'optim_wrapper.loss_scale': 'dynamic'},
-        {'optim_wrapper.type': 'AmpOptimWrapper', 'optim_wrapper.dtype': 'float16', 'optim_wrapper.loss_scale': 64.0, 'optim_wrapper.clip_grad': dict(max_norm=1)},
+        {
+            'optim_wrapper.type': 'AmpOptimWrapper',
+            'optim_wrapper.dtype': 'float16',
+            'optim_wrapper.loss_scale': 64.0,
+            'optim_wrapper.clip_grad': dict(max_norm=1),
+        },
         {'optim_wrapper.accumulative_counts': 3},
         {'optim_wrapper.clip_grad': dict(max_norm=0.01)},
     ],
@@ -142,7 +182,11 @@ def test_accumulating_two_half_batches_equals_one_whole_batch(tmp_path, finished
         'train_cfg.pretrain': None, 'train_cfg.num_stages': 0, 'train_cfg.warmup.power': 0,
         'optim_wrapper.optimizer.type': 'SGD', 'train_cfg.warmup.lr': 0.1,
     }  # fmt: skip
-    halves = {'train_dataloader.batch_size': 1, 'target_dataloader.batch_size': 1, 'optim_wrapper.accumulative_counts': 2}
+    halves = {
+        'train_dataloader.batch_size': 1,
+        'target_dataloader.batch_size': 1,
+        'optim_wrapper.accumulative_counts': 2,
+    }
     train(smoke_config(tmp_path / 'whole', common))
     train(smoke_config(tmp_path / 'halves', {**common, **halves, 'train_cfg.warmup.iters': 8}))
     torch.testing.assert_close(weights(tmp_path / 'halves'), weights(tmp_path / 'whole'), atol=1e-4, rtol=1e-4)
@@ -150,7 +194,11 @@ def test_accumulating_two_half_batches_equals_one_whole_batch(tmp_path, finished
 
 @pytest.mark.parametrize(
     'changes',
-    [{'activation_checkpointing': ['backbone', 'decode_head.fusion_conv']}, {'model.backbone.with_cp': True}, {'compile': dict(backend='eager')}],
+    [
+        {'activation_checkpointing': ['backbone', 'decode_head.fusion_conv']},
+        {'model.backbone.with_cp': True},
+        {'compile': dict(backend='eager')},
+    ],
     ids=['checkpointing', 'with_cp', 'compile'],
 )
 def test_memory_and_compile_options_change_no_weight(tmp_path, finished_run, changes):
@@ -161,7 +209,9 @@ def test_memory_and_compile_options_change_no_weight(tmp_path, finished_run, cha
 
 def test_a_stage_without_active_pixels_says_what_to_change(tmp_path):
     train(smoke_config(tmp_path, {'default_hooks.anchors': dict(relative_margin=100, prob_threshold=1), **ONE_STAGE}))
-    assert 'no active pixel by anchor, so those losses are 0. Lower default_hooks.anchors.relative_margin' in log_text(tmp_path)
+    assert 'no active pixel by anchor, so those losses are 0. Lower default_hooks.anchors.relative_margin' in log_text(
+        tmp_path
+    )
     assert 'loss_target_ce: 0.0000' in log_text(tmp_path)
 
 

@@ -133,7 +133,9 @@ class AnchorHook(Hook):
             # Saved ahead of the long pass, so that a resumed pass goes on under the very same thresholds.
             on_main(lambda: write_arrays(path, stored, origin=origin))
         paths = [domains.target.label_path(folder, index) for index in range(len(domains.target))]
-        thresholds, labeller.centres = (torch.from_numpy(stored[key]).to(loop.model.anchors) for key in ('thresholds', 'centres'))
+        thresholds, labeller.centres = (
+            torch.from_numpy(stored[key]).to(loop.model.anchors) for key in ('thresholds', 'centres')
+        )
         pairs = passes.label_pass(
             labeller, domains.whole_target, paths, thresholds, digest(origin), **domains.loader_options
         )

@@ -52,10 +52,8 @@ class Labeller:
         if self.smoothing:
             raw = self.smoothing(raw, images)
         distances, logits = raw.chunk(2, dim=1)
-        absent = ~self.model.anchor_present[:, None, None]
-        margins, nearest = equations.anchor_margins(distances.masked_fill(absent, float('inf')))
-        probabilities, likeliest = equations.top_probabilities(logits.masked_fill(absent, float('-inf')))
-        return torch.cat([margins, probabilities]), torch.cat([nearest, likeliest])
+        scores, classes = equations.label_scores(distances, logits, self.model.anchor_present)
+        return scores[:, 0], classes[:, 0]
 
     def labels(self, images: Tensor, thresholds: Tensor) -> Tensor:
         """uint8 (2, h, w), under ``thresholds`` of shape (2, classes)."""

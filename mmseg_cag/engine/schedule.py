@@ -9,7 +9,19 @@ from ..errors import CAGError
 from ..models.objective import ANCHOR_TERMS, FREEZE_BN, TERMS, Objective
 from ..storage.files import plain
 
-_KEYS = ('iters', 'epochs', 'lr', 'power', 'ramp', 'losses', 'freeze_bn', 'augment', 'teacher', 'sampler', 'class_weights')
+_KEYS = (
+    'iters',
+    'epochs',
+    'lr',
+    'power',
+    'ramp',
+    'losses',
+    'freeze_bn',
+    'augment',
+    'teacher',
+    'sampler',
+    'class_weights',
+)
 
 
 @dataclass(frozen=True)
@@ -106,4 +118,6 @@ def _phase(name: str, stage: int, entry: Any) -> Phase:
         raise CAGError(f'{key}.teacher labels the target, but no loss uses it. Give target_ce a weight, or remove it.')
     lengths = (entry.get('iters'), entry.get('epochs'))
     rates = (entry.get('lr'), entry.get('power', 0.9), entry.get('ramp', 0))
-    return Phase(name, stage, objective, *lengths, *rates, entry.get('sampler'), entry.get('class_weights'), plain(entry))
+    return Phase(
+        name, stage, objective, *lengths, *rates, entry.get('sampler'), entry.get('class_weights'), plain(entry)
+    )

@@ -24,7 +24,9 @@ def _spread(count: int, wanted: int) -> Tensor:
     return torch.randperm(count, generator=torch.Generator().manual_seed(0))[:wanted]
 
 
-def _gather(labeller: Labeller, dataset: Any, count: int, measure: Callable[[Tensor], Tensor], **options: Any) -> Tensor:
+def _gather(
+    labeller: Labeller, dataset: Any, count: int, measure: Callable[[Tensor], Tensor], **options: Any
+) -> Tensor:
     """The rows that ``measure`` gives for each of ``count`` images, in image order, on the CPU of every rank."""
     indices = evenly(len(dataset), count)[own_part()]
     with visit(dataset, indices, 'Survey', **options) as items:

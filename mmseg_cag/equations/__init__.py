@@ -7,7 +7,7 @@ Distances, sums and losses are computed in float32 or wider, whatever the inputs
 
 from .anchors import anchor_distances, anchor_spacing, class_sums, image_mean_sums, mean_anchors
 from .grid import IGNORE, resize_labels
-from .labels import anchor_margins, assign_labels, class_quantiles, top_probabilities
+from .labels import anchor_margins, assign_labels, class_quantiles, label_scores, top_probabilities
 from .losses import adversarial_loss, class_mean_distance_loss, cross_entropy, pixel_distance_loss
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     'class_sums',
     'cross_entropy',
     'image_mean_sums',
+    'label_scores',
     'mean_anchors',
     'pixel_distance_loss',
     'resize_labels',

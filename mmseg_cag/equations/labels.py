@@ -22,6 +22,14 @@ def top_probabilities(logits: Tensor) -> tuple[Tensor, Tensor]:
     return probabilities, classes
 
 
+def label_scores(distances: Tensor, logits: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+    """Scores and classes, each (2, N, h, w): by anchor margin, then by probability. An absent class never wins."""
+    absent = ~present[:, None, None]
+    margins, nearest = anchor_margins(distances.masked_fill(absent, float('inf')))
+    probabilities, likeliest = top_probabilities(logits.masked_fill(absent, float('-inf')))
+    return torch.stack([margins, probabilities]), torch.stack([nearest, likeliest])
+
+
 def assign_labels(scores: Tensor, classes: Tensor, thresholds: Tensor | float) -> Tensor:
     """Eq. 6 and 7: a pixel is active, and keeps its class, where its score exceeds the threshold.
 

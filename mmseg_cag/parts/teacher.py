@@ -62,16 +62,19 @@ class MeanTeacher(nn.Module):
         means, seen = equations.mean_anchors(totals[:, :-1], totals[:, -1])
         self.anchors.lerp_(means, (seen * self.anchor_momentum)[:, None])
 
-        # Twice the feature grid: smoother borders, without comparing classes at every pixel.
-        def refined(scores: Tensor) -> Tensor:
-            return F.interpolate(scores.float(), scale_factor=2, mode='bilinear')
-
-        distances = refined(equations.anchor_distances(features[count:], self.anchors, torch.ones_like(present)))
-        distances = distances.masked_fill(~present[:, None, None], float('inf'))
-        margin = self.relative_margin * equations.anchor_spacing(self.anchors, present)
-        by_anchor = equations.assign_labels(*equations.anchor_margins(distances), margin.expand(len(present)))
-        by_probability = equations.assign_labels(
-            *equations.top_probabilities(refined(logits[count:])), self.prob_threshold
+        raw = torch.cat(
+            [
+                equations.anchor_distances(features[count:], self.anchors, torch.ones_like(present)),
+                logits[count:].float(),
+            ],
+            dim=1,
         )
-        labels = equations.resize_labels(torch.stack([by_anchor, by_probability], dim=1), batch.target.shape[-2:])
+        # Twice the feature grid: smoother borders, without comparing classes at every pixel.
+        refined = F.interpolate(raw, scale_factor=2, mode='bilinear')
+        distances, logits = refined.chunk(2, dim=1)
+        scores, classes = equations.label_scores(distances, logits, present)
+        margin = self.relative_margin * equations.anchor_spacing(self.anchors, present)
+        kinds = zip(scores, classes, (margin.expand(len(present)), self.prob_threshold), strict=True)
+        labels = torch.stack([equations.assign_labels(*kind) for kind in kinds], dim=1)
+        labels = equations.resize_labels(labels, batch.target.shape[-2:])
         return labels.masked_fill(~batch.target_valid[:, None], equations.IGNORE)

@@ -2,8 +2,13 @@
 data_root = __import__('os').getenv('CAG_DATA') or 'data'
 crop_size = (640, 1280)
 
+# RandomClassCrop is RandomCrop unless a phase samples rare classes.
 _load = [dict(type='LoadImageFromFile'), dict(type='LoadAnnotations')]
-_crop = [dict(type='RandomCrop', crop_size=crop_size), dict(type='RandomFlip', prob=0.5), dict(type='PackSegInputs')]
+_crop = [
+    dict(type='RandomClassCrop', crop_size=crop_size),
+    dict(type='RandomFlip', prob=0.5),
+    dict(type='PackSegInputs'),
+]
 source_pipeline = [
     *_load,
     dict(type='RandomResize', scale=(1914, 1052), ratio_range=(1.0, 1.5), keep_ratio=True),

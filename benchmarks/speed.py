@@ -1,0 +1,232 @@
+"""What adaptation costs, as ratios to a baseline measured in the same run. Uses a GPU if there is one."""
+
+import argparse
+import copy
+import inspect
+import json
+import multiprocessing
+import resource
+import statistics
+import tempfile
+import uuid
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from measure import Work, peak_bytes, seconds, spread, time_ratios
+from mmengine.config import Config
+from mmengine.device import get_device
+from mmengine.model import revert_sync_batchnorm
+from mmengine.optim import build_optim_wrapper
+from mmengine.structures import PixelData
+from mmseg.registry import MODELS
+from prettytable import PrettyTable
+
+from mmseg_cag import config_path, equations
+from mmseg_cag.datasets.check import entries
+from mmseg_cag.datasets.transforms import load_label
+from mmseg_cag.engine import CAGRunner, passes
+from mmseg_cag.engine.labeller import Labeller
+from mmseg_cag.engine.trainer import PhaseTrainer
+from mmseg_cag.storage.pseudo_labels import write_pseudo_labels
+
+Figures = dict[str, list[float]]
+TARGETS = {
+    'step_fp32': '<= 1.00', 'step_memory': '<= 1.10', 'step_amp': '<= 0.45', 'anchor_pass': '<= 1.15',
+    'label_pass': '<= 1.15', 'labelling_speedup': '>= 10', 'labelling_memory_over_features': '< 19',
+    'data_wait': '<= 0.10', 'passes_10x_memory': '<= 1.1', 'passes_10x_time': '<= 11', 'label_kb': '<= 150',
+}  # fmt: skip
+
+
+def build_runner(name: str, folder: Path, size: tuple[int, int] | None = None, count: int = 1) -> Any:
+    """The config's runner; with ``size``, on generated images of that size with one of each domain in a batch."""
+    cfg = Config.fromfile(config_path(f'cag/{name}.py'))
+    cfg.merge_from_dict({'work_dir': str(folder), 'log_level': 'ERROR', 'experiment_name': uuid.uuid4().hex})
+    if size is not None:
+        steps = [{'type': step} for step in ('LoadImageFromFile', 'LoadAnnotations', 'PackSegInputs')]
+        scenes = {
+            'type': 'GeneratedStreetsDataset',
+            'size': size,
+            'count': count,
+            'data_root': str(folder),
+            'pipeline': steps,
+        }
+        cfg.train_dataloader = {'dataset': {**scenes, 'split': 'source'}}
+        cfg.target_dataloader = {'dataset': {'type': 'PseudoLabelDataset', 'dataset': {**scenes, 'split': 'target'}}}
+        cfg.pass_scales = None
+    runner = CAGRunner.from_cfg(cfg)
+    model = runner.train_loop.model
+    model.use_fast_paths()
+    model.set_anchors(torch.rand_like(model.anchors), torch.ones_like(model.anchor_present))
+    return runner
+
+
+def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int) -> Figures:
+    """A stage's step beside a stock supervised step on the same two images. Learning rates are 0 for both."""
+
+    def ours(amp: bool) -> tuple[Any, Any, Work]:
+        runner = build_runner(name, folder, size)
+        loop = runner.train_loop
+        runner.cfg.optim_wrapper.type = 'AmpOptimWrapper' if amp else 'OptimWrapper'
+        trainer = PhaseTrainer(runner, loop.model, loop.phases[-1])
+        batch = trainer.start(loop.domains, 0, 10**6, [0, 0])[0]
+        trainer.optim_wrapper.scale_rates(0)
+        source, target = batch['data_samples']
+        target.gt_sem_seg = PixelData(data=source.gt_sem_seg.data.repeat(2, 1, 1))
+        return runner, batch, lambda: trainer.step(batch, 0, False)
+
+    runner, batch, fp32 = ours(amp=False)
+    stock_keys = inspect.signature(MODELS.get('EncoderDecoder')).parameters
+    settings = {key: value for key, value in runner.cfg.model.items() if key in stock_keys}
+    stock = revert_sync_batchnorm(MODELS.build({**settings, 'type': 'EncoderDecoder'})).to(get_device())
+    stock.load_state_dict(runner.model.state_dict())
+    stock.train()
+    for module in stock.modules():
+        if isinstance(module, torch.nn.modules.batchnorm._BatchNorm):
+            module.eval().requires_grad_(False)
+    wrapper = build_optim_wrapper(stock, runner.cfg.optim_wrapper)
+    for group in wrapper.param_groups:
+        group['lr'] = 0.0
+    supervised = {**batch, 'data_samples': [copy.deepcopy(batch['data_samples'][0]) for _ in range(2)]}
+
+    def baseline() -> None:
+        stock.train_step(supervised, wrapper)
+
+    ratios = time_ratios(baseline, {'step_fp32': fp32, 'step_amp': ours(amp=True)[2]}, repeats)
+    states = [value for state in wrapper.optimizer.state.values() for value in state.values()]
+    resident = sum(tensor.nbytes for tensor in (*stock.parameters(), *states))
+    return {**ratios, 'step_memory': [(resident + peak_bytes(fp32)) / (resident + peak_bytes(baseline))]}
+
+
+def pass_work(runner: Any, folder: Path) -> dict[str, Work]:
+    loop = runner.train_loop
+    labeller, domains = Labeller(loop.model.eval()), loop.domains
+    indices, thresholds = range(len(domains.source)), torch.zeros(2, loop.model.num_classes, device=get_device())
+    paths = [domains.target.label_path(folder / 'labels', index) for index in indices]
+
+    @torch.no_grad()
+    def bare() -> None:
+        for index in indices:
+            labeller.forward(labeller.images(domains.whole_target[index]))
+
+    return {
+        'bare': bare,
+        'anchor_pass': lambda: passes.anchor_pass(labeller, domains.whole_source, indices),
+        # A new origin each time, so that no stored label is kept.
+        'label_pass': lambda: passes.label_pass(labeller, domains.whole_target, paths, thresholds, uuid.uuid4().hex),
+    }
+
+
+def pass_figures(name: str, folder: Path, size: tuple[int, int], count: int, repeats: int) -> Figures:
+    """Beside the same model's forward pass, fast paths included. All load their images without workers."""
+    work = pass_work(build_runner(name, folder, size, count), folder)
+    return time_ratios(work.pop('bare'), work, repeats)
+
+
+def both_passes(folder: Path, count: int) -> tuple[float, int]:
+    work = pass_work(build_runner('carla2camvid', folder, (270, 360), count), folder)
+    work['bare']()
+    taken = seconds(work['anchor_pass']) + seconds(work['label_pass'])
+    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def scaling_figures(folder: Path) -> Figures:
+    """Each size in a process of its own, whose peak resident memory is compared."""
+    results = []
+    for count in (20, 200):
+        with ProcessPoolExecutor(1, multiprocessing.get_context('spawn')) as pool:
+            results.append(pool.submit(both_passes, folder, count).result())
+    (few_time, few_memory), (many_time, many_memory) = results
+    return {'passes_10x_time': [many_time / few_time], 'passes_10x_memory': [many_memory / few_memory]}
+
+
+def labelling_figures(repeats: int) -> Figures:
+    """The features of a 2048x1024 image at stride 4, in the layout that the network leaves them in."""
+    features = torch.rand(1, 256, 256, 512, device=get_device()).contiguous(memory_format=torch.channels_last)
+    anchors, present = torch.rand(19, 256, device=get_device()), torch.ones(19, device=get_device()).bool()
+
+    def ours() -> torch.Tensor:
+        return equations.assign_labels(
+            *equations.anchor_margins(equations.anchor_distances(features, anchors, present)), 0.05
+        )
+
+    def plain() -> torch.Tensor:
+        distances = torch.stack([(features - anchor[:, None, None]).norm(dim=1) for anchor in anchors], dim=1)
+        nearest, classes = distances.topk(2, dim=1, largest=False)
+        return torch.where(nearest[:, 1] - nearest[:, 0] > 0.05, classes[:, 0], equations.IGNORE)
+
+    if (ours() != plain()).float().mean() > 1e-3:
+        raise RuntimeError('the two versions disagree')
+    ratios = time_ratios(ours, {'labelling_speedup': plain}, repeats)
+    return {**ratios, 'labelling_memory_over_features': [peak_bytes(ours) / features.nbytes]}
+
+
+def real_data_figures(folder: Path, repeats: int) -> Figures:
+    runner = build_runner('carla2camvid', folder)
+    loop, val = runner.train_loop, runner.val_loop.dataloader.dataset
+    loop.domains.check(val)
+    labeller, target = Labeller(loop.model.eval()), loop.domains.target
+    paths = [target.label_path(folder / 'real', index) for index in range(len(target))]
+    passes.label_pass(labeller, loop.domains.whole_target, paths, torch.zeros(2, 10, device=get_device()), 'real')
+    target.use_labels(folder / 'real', 'real')
+    trainer = PhaseTrainer(runner, loop.model, loop.phases[-1])
+    batches, waits, loaded = trainer.start(loop.domains, 0, 10**6, [0, 0]), [], []
+    for step in range(10 * repeats):
+        wait = seconds(lambda step=step: loaded.append(batches[step]))
+        waits.append(wait / (wait + seconds(lambda: trainer.step(loaded.pop(), 0, False))))
+
+    sizes = []
+    for info in entries(val)[::10]:
+        # Enlarged with smooth borders, and stored at full size, although a real stage stores a coarser grid.
+        classes = torch.nn.functional.one_hot(torch.from_numpy(np.minimum(load_label(info), 10)).long(), 11)
+        shares, labels = torch.nn.functional.interpolate(
+            classes.permute(2, 0, 1)[None].float(), (1024, 2048), mode='bilinear'
+        )[0].max(0)
+        kinds = torch.stack([equations.assign_labels(shares, labels, least) for least in (0.6, 0.9)])
+        write_pseudo_labels(folder / 'size.png', kinds.byte().numpy(), 'size')
+        sizes.append((folder / 'size.png').stat().st_size / 1000)
+    return {'data_wait': waits, 'label_kb': sizes}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument('--json', type=Path, help='write the medians, and every sample, here')
+    parser.add_argument(
+        '--crop', type=int, nargs=2, default=(640, 384), metavar=('W', 'H'), help='for the large network'
+    )
+    parser.add_argument('--repeats', type=int, default=5)
+    parser.add_argument('--only', nargs='+', choices=('large', 'small', 'labelling', 'scaling', 'real'))
+    args = parser.parse_args()
+    figures: Figures = {}
+    with tempfile.TemporaryDirectory() as temporary:
+        folder, crop, repeats = Path(temporary), (args.crop[1], args.crop[0]), args.repeats
+
+        def network(name: str, size: tuple[int, int], count: int, turns: int, prefix: str = '') -> Figures:
+            found = {**step_figures(name, folder, size, turns), **pass_figures(name, folder, size, count, repeats)}
+            return {prefix + key: values for key, values in found.items()}
+
+        groups = {
+            'large': lambda: network('gta2cs', crop, 2, repeats),
+            'small': lambda: network('carla2camvid', (270, 360), 30, 4 * repeats, 'small_'),
+            'labelling': lambda: labelling_figures(repeats),
+            'scaling': lambda: scaling_figures(folder),
+            'real': lambda: real_data_figures(folder, repeats),
+        }
+        if not Path(Config.fromfile(config_path('cag/carla2camvid.py')).data_root, 'camvid').is_dir():
+            print('Skipping data_wait and label_kb: $CAG_DATA has no camvid folder.')
+            del groups['real']
+        for group in (group for group in groups if not args.only or group in args.only):
+            figures.update(groups[group]())
+            if args.json:
+                medians = {name: statistics.median(values) for name, values in figures.items()}
+                args.json.write_text(json.dumps({'format': 1, **medians, 'samples': figures}, indent=1))
+    table = PrettyTable(['figure', 'median (range)', 'target'], align='l')
+    table.add_rows([[name, spread(values), TARGETS[name.removeprefix('small_')]] for name, values in figures.items()])
+    device = torch.cuda.get_device_name() if torch.cuda.is_available() else f'CPU, {torch.get_num_threads()} threads'
+    print(f'{device}, torch {torch.__version__}, large crop {args.crop[0]}x{args.crop[1]}\n{table}')
+
+
+if __name__ == '__main__':
+    main()

@@ -1,0 +1,60 @@
+Collections:
+  - Name: CAG-UDA
+    License: Apache License 2.0
+    Paper:
+      Title: Category Anchor-Guided Unsupervised Domain Adaptation for Semantic Segmentation
+    README: README.md
+    Frameworks: [PyTorch]
+
+# No weights are published. docs/results.md has what was measured, and marks the paper's own figures.
+Models:
+  - Name: cag_gta2cs
+    In Collection: CAG-UDA
+    Config: configs/cag/gta2cs.py
+    Metadata:
+      Training Data: [GTA5, Cityscapes]
+  - Name: cag_gta2cs_deeplabv2
+    In Collection: CAG-UDA
+    Config: configs/cag/gta2cs_deeplabv2.py
+    Metadata:
+      Training Data: [GTA5, Cityscapes]
+  - Name: cag_gta2cs_release
+    In Collection: CAG-UDA
+    Config: configs/cag/gta2cs_release.py
+    Metadata:
+      Training Data: [GTA5, Cityscapes]
+  - Name: cag_gta2cs_segformer_b5
+    In Collection: CAG-UDA
+    Config: configs/cag/gta2cs_segformer_b5.py
+    Metadata:
+      Training Data: [GTA5, Cityscapes]
+  - Name: cag_gta2cs_hrnet_w48
+    In Collection: CAG-UDA
+    Config: configs/cag/gta2cs_hrnet_w48.py
+    Metadata:
+      Training Data: [GTA5, Cityscapes]
+  - Name: cag_gta2cs_plus
+    In Collection: CAG-UDA
+    Config: configs/cag/gta2cs_plus.py
+    Metadata:
+      Training Data: [GTA5, Cityscapes]
+  - Name: cag_synthia2cs
+    In Collection: CAG-UDA
+    Config: configs/cag/synthia2cs.py
+    Metadata:
+      Training Data: [SYNTHIA, Cityscapes]
+  - Name: cag_synthia2cs_plus
+    In Collection: CAG-UDA
+    Config: configs/cag/synthia2cs_plus.py
+    Metadata:
+      Training Data: [SYNTHIA, Cityscapes]
+  - Name: cag_carla2camvid
+    In Collection: CAG-UDA
+    Config: configs/cag/carla2camvid.py
+    Metadata:
+      Training Data: [CARLA, CamVid]
+  - Name: cag_carla2camvid_plus
+    In Collection: CAG-UDA
+    Config: configs/cag/carla2camvid_plus.py
+    Metadata:
+      Training Data: [CARLA, CamVid]

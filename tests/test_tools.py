@@ -1,0 +1,152 @@
+"""mmseg's own tools and APIs, and the ways to install the package."""
+
+import json
+import shutil
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ONE_STAGE, ROOT, command, save, smoke_config, summary, train
+from mmseg.apis import MMSegInferencer, inference_model, init_model
+from PIL import Image
+
+from mmseg_cag import config_path
+from mmseg_cag.cli import main
+from mmseg_cag.cli.stock import find_tool
+from mmseg_cag.datasets.generated import draw_scene
+from mmseg_cag.stack import known_problems
+
+SMOKE = config_path('cag/smoke.py')
+
+
+@pytest.fixture
+def checkpoint(finished_run):
+    return str(finished_run / 'stage3/model.pth')
+
+
+def tool(name, *arguments):
+    assert main(['tool', name, *map(str, arguments)]) == 0
+
+
+@pytest.mark.core
+def test_stock_test_script_then_confusion_matrix(finished_run, checkpoint):
+    printed = command(
+        sys.executable, find_tool('test'), SMOKE, checkpoint, '--out', 'predictions', '--show-dir', 'shown'
+    )
+    assert f'mIoU: {summary(finished_run)["phases"][-1]["metrics"]["mIoU"]:.4f}' in printed
+    assert sorted(path.name for path in Path('predictions').iterdir()) == ['0000.png', '0001.png', '0002.png']
+    if 'onedl' not in sys.prefix:
+        Path('matrix').mkdir()
+        tool('confusion_matrix', SMOKE, 'predictions', 'matrix')
+        assert Path('matrix/confusion_matrix.png').stat().st_size
+
+
+def test_test_time_augmentation_averages_both_flips(checkpoint):
+    tool('test', SMOKE, checkpoint, '--tta', '--out', 'predictions')
+    model, bgr = init_model(SMOKE, checkpoint, 'cpu'), draw_scene((2, 0), (96, 128), dusk=True)[0][..., ::-1]
+    plain, flipped = (inference_model(model, view.copy()).seg_logits.data.softmax(0) for view in (bgr, bgr[:, ::-1]))
+    assert (np.array(Image.open('predictions/0000.png')) == (plain + flipped.flip(2)).argmax(0).numpy()).mean() > 0.999
+
+
+def test_analysis_tools(finished_run, checkpoint, capsys):
+    Path('many.py').write_text(f'_base_ = [{SMOKE!r}]\ntest_dataloader = dict(dataset=dict(count=200, size=(32, 32)))')
+    tool('benchmark', 'many.py', checkpoint, '--work-dir', 'fps')
+    assert json.loads(next(Path('fps').glob('*.json')).read_text())['average_fps'] > 0
+    tool('analyze_logs', next(finished_run.glob('2*/vis_data/scalars.json')), '--keys', 'mIoU', '--out', 'curve.png')
+    assert Path('curve.png').stat().st_size
+    tool('browse_dataset', SMOKE, '--output-dir', 'browsed', '--not-show')
+    assert len(list(Path('browsed').iterdir())) == 7
+    tool('print_config', SMOKE)
+    assert 'CAGSegmentor' in capsys.readouterr().out
+    tool('get_flops', SMOKE, '--shape', 64, 64)
+    assert 'Params: 46.' in capsys.readouterr().out
+
+
+def test_the_inference_apis_agree(checkpoint):
+    path = save(Path('scene.png'), draw_scene((9,), (96, 128), dusk=True)[0])
+    model = init_model(SMOKE, checkpoint, 'cpu')
+    assert model.dataset_meta['classes'][0] == 'sky'
+    predicted = MMSegInferencer(SMOKE, checkpoint, device='cpu')(path)['predictions']
+    assert (predicted == inference_model(model, path).pred_sem_seg.data[0].numpy()).all()
+
+
+def test_tensorboard_gets_losses_scores_and_pictures(tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    train(smoke_config(tmp_path, {**ONE_STAGE, 'visualizer.vis_backends': [dict(type='TensorboardVisBackend')]}))
+    tags = EventAccumulator(str(next(tmp_path.glob('2*/vis_data')))).Reload().Tags()
+    assert {'mIoU', 'loss_target_ce', 'loss_adversarial'} <= set(tags['scalars'])
+    assert 'target_0' in tags['images']
+
+
+def test_the_wheel_holds_the_configs_and_runs_from_any_folder(tmp_path):
+    shutil.copytree(ROOT, 'source', ignore=shutil.ignore_patterns('.*', 'work_dirs', 'data', 'build', '*.egg-info'))
+    command(sys.executable, '-m', 'build', '--no-isolation', '--outdir', 'dist', 'source')
+    zipfile.ZipFile(next(Path('dist').glob('*.whl'))).extractall('site')
+    script = (
+        'import mmseg_cag, mmengine; path = mmseg_cag.config_path("cag/ablation/gta2cs_ce.py");'
+        'print(path, mmengine.Config.fromfile(path).model.type)'
+    )
+    path, kind = command(sys.executable, '-c', script, PYTHONPATH=str(tmp_path / 'site')).split()
+    assert (Path(path), kind) == (tmp_path / 'site/mmseg_cag/configs/cag/ablation/gta2cs_ce.py', 'CAGSegmentor')
+
+
+def test_the_demo_adapts_and_can_be_run_twice(capsys):
+    for _ in range(2):
+        assert main(['demo', '--work-dir', 'demo']) == 0
+    scores = [phase['metrics']['mIoU'] for phase in summary('demo')['phases']]
+    assert len(scores) == 5
+    assert scores[-1] > scores[0] + 5
+    assert 'report.html' in capsys.readouterr().out.splitlines()[-1]
+
+
+@pytest.mark.core
+def test_env_passes_on_this_stack(capsys):
+    assert main(['env']) == 0
+    assert 'mmengine' in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ('change', 'cure'),
+    [
+        ({'mmcv': '2.1.0'}, 'overwrite each other'),
+        ({'mmcv-lite': '2.2.0'}, 'mmcv-lite>=2,<2.2'),
+        ({'setuptools': '82.0'}, 'setuptools<81'),
+        ({'torch': '2.5.1+cu121'}, 'torch>=2.6'),
+        ({'ftfy': None}, 'pip install ftfy'),
+    ],
+)
+def test_bad_combinations_are_named(change, cure):
+    good = {
+        'torch': '2.13.0',
+        'mmcv-lite': '2.1.0',
+        'mmengine': '0.10.7',
+        'mmsegmentation': '1.2.2',
+        'ftfy': '6',
+        'regex': '1',
+    }
+    (problem,) = known_problems({name: version for name, version in {**good, **change}.items() if version}, {})
+    assert cure in problem
+
+
+def test_a_compiled_op_says_what_is_missing():
+    from mmcv.ops import sigmoid_focal_loss
+    from mmengine.utils.dl_utils.misc import mmcv_full_available
+    from torch import zeros
+
+    if mmcv_full_available():
+        pytest.skip('the compiled ops are installed')
+    with pytest.raises(RuntimeError, match='not in mmcv-lite'):
+        sigmoid_focal_loss(zeros(1, 2), zeros(1).long())
+
+
+def test_a_checkpoint_of_stock_mmengine_loads_safely(tmp_path):
+    import torch
+    from mmengine.logging import HistoryBuffer
+
+    from mmseg_cag.storage.checkpoints import read_checkpoint
+
+    torch.save({'message_hub': {'loss': HistoryBuffer([1.0, 3.0], [1, 1])}, 'score': np.float32(2)}, 'stock.pth')
+    assert read_checkpoint(tmp_path / 'stock.pth')['message_hub']['loss'].statistics('mean') == 2

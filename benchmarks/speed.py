@@ -8,6 +8,7 @@ import multiprocessing
 import resource
 import statistics
 import tempfile
+import time
 import uuid
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -172,10 +173,13 @@ def real_data_figures(folder: Path, repeats: int) -> Figures:
     passes.label_pass(labeller, loop.domains.whole_target, paths, torch.zeros(2, 10, device=get_device()), 'real')
     target.use_labels(folder / 'real', 'real')
     trainer = PhaseTrainer(runner, loop.model, loop.phases[-1])
-    batches, waits, loaded = trainer.start(loop.domains, 0, 10**6, [0, 0]), [], []
+    batches, waits = trainer.start(loop.domains, 0, 10**6, [0, 0]), []
     for step in range(10 * repeats):
-        wait = seconds(lambda step=step: loaded.append(batches[step]))
-        waits.append(wait / (wait + seconds(lambda: trainer.step(loaded.pop(), 0, False))))
+        start = time.perf_counter()
+        batch = batches[step]
+        loaded = time.perf_counter()
+        trainer.step(batch, step, False)
+        waits.append((loaded - start) / (time.perf_counter() - start))
 
     sizes = []
     for info in entries(val)[::10]:

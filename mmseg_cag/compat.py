@@ -18,6 +18,7 @@ def apply() -> None:
     _stand_in_for_compiled_ops()
     _allow_mmengine_checkpoints()
     _load_downloads_safely()
+    _draw_on_any_layout()
     if not torch.accelerator.is_available():
         _allow_distributed_on_cpu()
 
@@ -74,6 +75,18 @@ def _load_downloads_safely() -> None:
     from mmengine.runner import checkpoint
 
     checkpoint.load_url = functools.partial(checkpoint.load_url, weights_only=True)
+
+
+def _draw_on_any_layout() -> None:
+    """browse_dataset.py hands the visualizer a transposed array, on which OpenCV refuses to draw."""
+    from mmseg.visualization import SegLocalVisualizer
+
+    draw = SegLocalVisualizer._draw_sem_seg
+
+    def draw_contiguous(self: Any, image: np.ndarray, *args: Any, **kwargs: Any) -> np.ndarray:
+        return draw(self, np.ascontiguousarray(image), *args, **kwargs)
+
+    SegLocalVisualizer._draw_sem_seg = draw_contiguous
 
 
 def _allow_distributed_on_cpu() -> None:

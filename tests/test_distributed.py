@@ -32,10 +32,14 @@ KEEP = {'custom_hooks': [dict(type='KeepEachRanksWeights')]}
 def test_anchors_and_labels_do_not_depend_on_the_ranks(tmp_path, finished_run, ranks):
     """Seven source images do not divide, and of three target images one rank gets none."""
     changes = {
-        **ONE_STAGE, 'load_from': str(finished_run / 'stage3/model.pth'), 'train_cfg.pretrain': None, 'train_cfg.warmup': None,
-        'train_cfg.stage': dict(iters=None, epochs=8), 'target_dataloader.dataset.dataset.count': 3,
+        **ONE_STAGE,
+        'load_from': str(finished_run / 'stage3/model.pth'),
+        'train_cfg.pretrain': None,
+        'train_cfg.warmup': None,
+        'train_cfg.stage': dict(iters=None, epochs=8),
+        'target_dataloader.dataset.dataset.count': 3,
         'default_hooks.anchors.thresholds': dict(type='ClassThresholds'),
-    }  # fmt: skip
+    }
     train(smoke_config(tmp_path / 'one', changes))
     assert run_processes(tmp_path / 'many', changes, ranks) == [0] * ranks
     one, many = (read_arrays(tmp_path / name / 'stage1/anchors.npz') for name in ('one', 'many'))

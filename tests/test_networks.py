@@ -26,17 +26,46 @@ RESNET = dict(type='ResNetV1c', depth=18, stem_channels=8, base_channels=8)
 LEVELS = dict(in_channels=[8, 16, 32, 64], in_index=[0, 1, 2, 3])
 LAST = dict(in_channels=64, in_index=3)
 NETWORKS = {
-    'psp+aux': dict(backbone=RESNET, decode_head=dict(type='PSPHead', **LAST), auxiliary_head=dict(type='FCNHead', in_channels=32, in_index=2, channels=8, num_classes=6)),
-    'fpn neck': dict(backbone=RESNET, neck=dict(type='FPN', in_channels=[8, 16, 32, 64], out_channels=8, num_outs=4),
-                     decode_head=dict(type='FPNHead', in_channels=[8] * 4, in_index=[0, 1, 2, 3], feature_strides=[4, 8, 16, 32])),
-    'segformer': dict(backbone=dict(type='MixVisionTransformer', embed_dims=8, num_layers=[1] * 4), decode_head=dict(type='SegformerHead', **LEVELS)),
-    'swin+uper': dict(backbone=dict(type='SwinTransformer', embed_dims=8, depths=[1] * 4, num_heads=[1] * 4), decode_head=dict(type='UPerHead', **LEVELS)),
-    'mobilenet+v3plus': dict(backbone=dict(type='MobileNetV2', widen_factor=0.25),
-                             decode_head=dict(type='DepthwiseSeparableASPPHead', in_channels=80, in_index=3, c1_in_channels=8, c1_channels=4)),
-    'unet': dict(backbone=dict(type='UNet', base_channels=4, num_stages=3, strides=[1] * 3, enc_num_convs=[1] * 3, dec_num_convs=[1] * 2,
-                               downsamples=[True] * 2, enc_dilations=[1] * 3, dec_dilations=[1] * 2), decode_head=dict(type='FCNHead', in_channels=4, in_index=2)),
+    'psp+aux': dict(
+        backbone=RESNET,
+        decode_head=dict(type='PSPHead', **LAST),
+        auxiliary_head=dict(type='FCNHead', in_channels=32, in_index=2, channels=8, num_classes=6),
+    ),
+    'fpn neck': dict(
+        backbone=RESNET,
+        neck=dict(type='FPN', in_channels=[8, 16, 32, 64], out_channels=8, num_outs=4),
+        decode_head=dict(type='FPNHead', in_channels=[8] * 4, in_index=[0, 1, 2, 3], feature_strides=[4, 8, 16, 32]),
+    ),
+    'segformer': dict(
+        backbone=dict(type='MixVisionTransformer', embed_dims=8, num_layers=[1] * 4),
+        decode_head=dict(type='SegformerHead', **LEVELS),
+    ),
+    'swin+uper': dict(
+        backbone=dict(type='SwinTransformer', embed_dims=8, depths=[1] * 4, num_heads=[1] * 4),
+        decode_head=dict(type='UPerHead', **LEVELS),
+    ),
+    'mobilenet+v3plus': dict(
+        backbone=dict(type='MobileNetV2', widen_factor=0.25),
+        decode_head=dict(
+            type='DepthwiseSeparableASPPHead', in_channels=80, in_index=3, c1_in_channels=8, c1_channels=4
+        ),
+    ),
+    'unet': dict(
+        backbone=dict(
+            type='UNet',
+            base_channels=4,
+            num_stages=3,
+            strides=[1] * 3,
+            enc_num_convs=[1] * 3,
+            dec_num_convs=[1] * 2,
+            downsamples=[True] * 2,
+            enc_dilations=[1] * 3,
+            dec_dilations=[1] * 2,
+        ),
+        decode_head=dict(type='FCNHead', in_channels=4, in_index=2),
+    ),
     'danet': dict(backbone=RESNET, decode_head=dict(type='DAHead', pam_channels=4, **LAST)),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize('name', NETWORKS)

@@ -80,6 +80,12 @@ def test_class_thresholds_grow_by_stage_under_a_ceiling():
         assert part(scores, classes, torch.full((3,), 20.0), stage).tolist() == pytest.approx([lowest, 20, 20])
 
 
+def test_consensus_drops_labels_that_the_other_kind_contradicts():
+    scores, classes = torch.tensor([[2.0, 3.0], [0.7, 0.9]]), torch.tensor([[0, 1], [0, 2]])
+    assert torch.equal(parts.Consensus(mutual=False)(scores, classes), torch.tensor([[2, 0], [0.7, 0.9]]))
+    assert torch.equal(parts.Consensus(mutual=True)(scores, classes), torch.tensor([[2, 0], [0.7, 0]]))
+
+
 def test_smoothing_removes_a_speck_but_keeps_an_edge():
     image = (torch.arange(8) >= 4).float().expand(1, 3, 8, 8)
     scores = image[:, :1].clone()

@@ -71,4 +71,5 @@ def test_health_on_paper():
     assert (stage.change, stage.drift) == pytest.approx((0.3, 0.3))
     assert [warning.split(':')[0] for warning in stage.warnings] == ['a is taking over', 'b is starving']
     assert share_warnings(['a', 'b'], np.array([0.6, 0.4]), np.array([0.62, 0.38])) == []
+    assert 'b is taking over' in share_warnings(['a', 'b'], np.array([0.99, 0.01]), np.array([0.95, 0.05]))[0]
     assert label_agreement(np.array([[3, 1, 50], [0, 4, 50], [50, 50, 50]])) == 7 / 8

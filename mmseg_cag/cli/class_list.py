@@ -50,7 +50,7 @@ class ClassList:
 
 
 def parse_values(text: str, where: str) -> list[Value]:
-    """Values joined by ``+``. One number is an id; three, or ``#rrggbb``, are a colour; four are an id and its colour."""
+    """Values joined by ``+``. One number is an id; three, or ``#rrggbb``, a colour; four, an id and its colour."""
     values: list[Value] = []
     for part in text.split('+'):
         numbers: list[int] = []
@@ -153,7 +153,8 @@ def read_classes(words: Sequence[str], ignored: Sequence[str] = ()) -> ClassList
         classes.add(_IGNORE_NAME, parse_values(word, '--ignore'), '--ignore')
     if len(classes.names) < 2:
         raise CAGError(
-            f'{words[0] if from_file else "--classes"}: found {classes.names}. List at least two classes, background included.'
+            f'{words[0] if from_file else "--classes"}: found {classes.names}. List at least two classes, '
+            'background included.'
         )
     if (
         not any(all(given[name] for name in classes.names) for given in (classes.ids, classes.colours))

@@ -49,7 +49,9 @@ test_pipeline = [
 ]
 _folder = dict(type='FolderDataset', metainfo=metainfo, cache={cache})
 model = dict(decode_head=dict(num_classes=len(metainfo['classes'])))
-train_dataloader = dict(num_workers={workers}, dataset=dict(_folder, **source, pipeline=_pipeline(pass_scales['source'])))
+train_dataloader = dict(
+    num_workers={workers}, dataset=dict(_folder, **source, pipeline=_pipeline(pass_scales['source']))
+)
 target_dataloader = dict(dataset=dict(dataset=dict(_folder, **target, pipeline=_pipeline(pass_scales['target']))))
 """
 _VAL = """val_dataloader = test_dataloader = dict(dataset=dict(_folder, **val, pipeline=test_pipeline))
@@ -114,9 +116,7 @@ def _check(folders: dict[str, dict[str, Any]], metainfo: dict[str, Any]) -> dict
     print(describe(found))
     absent = [name for name, count in found['source']['pixels'].items() if not count]
     if len(metainfo['classes']) - len(absent) < 2:
-        raise CAGError(
-            f'{folders["source"]["data_prefix"]["seg_map_path"]}: the labels show fewer than two classes. Check --classes.'
-        )
+        raise CAGError('The labels in --source-labels show fewer than two classes. Check --classes and --ignore.')
     if absent:
         note(f'warning: no source label has {", ".join(absent)}, so that cannot be learnt. Check --classes.')
     return found

@@ -87,6 +87,6 @@ def _require_one_palette(paths: list[str]) -> None:
             unique = (palette == colour).all(1).sum() == 1
             if unique and len(set(colour)) > 1 and seen.setdefault(tuple(colour), (index, path))[0] != index:
                 raise CAGError(
-                    f'{path}: its palette numbers the colour {tuple(colour)} differently from {seen[tuple(colour)][1]}, '
+                    f'{path}: its palette numbers the colour {tuple(colour)} unlike {seen[tuple(colour)][1]}, '
                     'so the indices are not class ids. Give each class its colour in --classes.'
                 )

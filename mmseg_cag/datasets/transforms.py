@@ -83,7 +83,9 @@ class RandomClassCrop(RandomCrop):
     """``RandomCrop`` that, where a sampler has named a class, includes a pixel of that class."""
 
     def crop_bbox(self, results: dict[str, Any]) -> tuple[int, ...]:
-        pixels = np.flatnonzero(results['gt_seg_map'] == results['focus_class']) if 'focus_class' in results else []
+        if 'focus_class' not in results:
+            return super().crop_bbox(results)
+        pixels = np.flatnonzero(results['gt_seg_map'] == results['focus_class'])
         if not len(pixels):
             return super().crop_bbox(results)
         shape = results['gt_seg_map'].shape

@@ -36,7 +36,7 @@ class AnchorHook(Hook):
         source_images: Build anchors from this many images, chosen to cover every class, in place of all.
         survey_images: The target images that histograms and per-class thresholds are taken from.
         upsample: Compare classes on a grid this many times finer than the features'.
-        thresholds, smoothing, views, recentring: Configs of the labelling parts, such as ``ClassThresholds``.
+        thresholds, smoothing, views, recentring, consensus: Configs of the parts in ``parts.labelling``.
     """
 
     priority = 'HIGH'
@@ -55,6 +55,7 @@ class AnchorHook(Hook):
         smoothing: Mapping[str, Any] | None = None,
         views: Mapping[str, Any] | None = None,
         recentring: Mapping[str, Any] | None = None,
+        consensus: Mapping[str, Any] | None = None,
     ) -> None:
         chosen = ('margin', margin) if relative_margin is None else ('relative_margin', relative_margin)
         for name, value, least, most in (
@@ -71,7 +72,9 @@ class AnchorHook(Hook):
         self.margin_key, self.margin = chosen
         self.prob_threshold, self.survey_images, self.upsample = prob_threshold, survey_images, upsample
         self.source_images, self.min_pixels = source_images, min_pixels if anchor_mean == 'images' else None
-        parts = {'thresholds': thresholds, 'smoothing': smoothing, 'views': views, 'recentring': recentring}
+        parts = dict(
+            thresholds=thresholds, smoothing=smoothing, views=views, recentring=recentring, consensus=consensus
+        )
         with config_key(_KEY):
             self.parts = {name: MODELS.build(dict(part)) for name, part in parts.items() if part is not None}
         self._label_settings = {
@@ -88,7 +91,8 @@ class AnchorHook(Hook):
         loop = runner.train_loop
         loop.model.eval()
         dtype = amp_dtype(runner.cfg.optim_wrapper)
-        labeller = Labeller(loop.model, dtype, self.parts.get('views'), self.parts.get('smoothing'), self.upsample)
+        parts = {name: self.parts.get(name) for name in ('views', 'smoothing', 'consensus')}
+        labeller = Labeller(loop.model, dtype, upsample=self.upsample, **parts)
         origin = {
             'weights': weights_digest(loop.model),
             'source': loop.domains.source_origin,
@@ -121,7 +125,7 @@ class AnchorHook(Hook):
         loop.model.set_anchors(torch.from_numpy(stored['anchors']), torch.from_numpy(stored['present']))
         if absent := [name for name, present in zip(domains.classes, stored['present'], strict=True) if not present]:
             warn(
-                f'{phase.name}: no source pixel, so no anchor and no pseudo-label, for {", ".join(absent)}. If the source '
+                f'{phase.name}: no source pixel, so no anchor or label, for {", ".join(absent)}. If the source '
                 'should have them, check its label_values, or raise pass_scales.source for small objects.'
             )
 

@@ -22,6 +22,7 @@ class Labeller:
     views: Any = None
     smoothing: Any = None
     upsample: int = 1
+    consensus: Any = None
     centres: Tensor | None = None  # label against these in place of the model's anchors
 
     def images(self, item: Mapping[str, Any]) -> Tensor:
@@ -53,6 +54,8 @@ class Labeller:
             raw = self.smoothing(raw, images)
         distances, logits = raw.chunk(2, dim=1)
         scores, classes = equations.label_scores(distances, logits, self.model.anchor_present)
+        if self.consensus:
+            scores = self.consensus(scores, classes)
         return scores[:, 0], classes[:, 0]
 
     def labels(self, images: Tensor, thresholds: Tensor) -> Tensor:

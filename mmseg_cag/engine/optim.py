@@ -60,7 +60,9 @@ class PhaseOptimWrapper(OptimWrapper):
         super().__init__(optimizer, **kwargs)
         self.dtype, self.optimizers = dtype, [optimizer]
         self._fixed_scale = float(loss_scale) if isinstance(loss_scale, (int, float)) else None
-        options = dict(loss_scale) if isinstance(loss_scale, Mapping) else {'init_scale': self._fixed_scale or 2.0**16}
+        options: Any = (
+            dict(loss_scale) if isinstance(loss_scale, Mapping) else {'init_scale': self._fixed_scale or 2.0**16}
+        )
         self.scaler = torch.amp.GradScaler(get_device(), enabled=dtype == torch.float16, **options)
         self._rates: list[tuple[dict[str, Any], float]] = []
 

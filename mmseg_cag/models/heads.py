@@ -24,7 +24,7 @@ class DeepLabV2Head(BaseDecodeHead):
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
         maps = self._transform_inputs(inputs)
-        return self.cls_seg(torch.relu(sum(branch(maps) for branch in self.branches)))
+        return self.cls_seg(torch.stack([branch(maps) for branch in self.branches]).sum(0).relu())
 
 
 @MODELS.register_module()

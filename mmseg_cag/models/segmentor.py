@@ -56,7 +56,7 @@ class CAGSegmentor(EncoderDecoder):
         self.pretrained_loss = MODELS.build({'type': 'PretrainedFeatureLoss', **(pretrained_loss or {})})
         self.channels_last, self.fold_bn = channels_last, fold_bn
         self.objective: Objective | None = None
-        self.phase_modules = nn.ModuleDict()
+        self.phase_modules: Any = nn.ModuleDict()
         self.augmentations: list[Any] = []
         self._frozen_parameters: list[nn.Parameter] = []
         self.register_buffer('anchors', torch.zeros(self.num_classes, self.decode_head.conv_seg.in_channels), False)

@@ -35,7 +35,7 @@ class ClassThresholds:
 
     def __call__(self, scores: Tensor, classes: Tensor, ceilings: Tensor, stage: int) -> Tensor:
         keep = min(self.keep + self.growth * (stage - 1), self.most)
-        return torch.fmin(class_quantiles(scores, classes, len(ceilings), keep), ceilings)
+        return torch.fmin(class_quantiles(scores[scores > 0], classes[scores > 0], len(ceilings), keep), ceilings)
 
 
 @MODELS.register_module()
@@ -106,3 +106,22 @@ class AnchorRecentring:
             # The anchor counts as one cell, so a class that wins none stays where it was.
             centres = (sums[0] + anchors) / (counts[0, :, None] + 1)
         return centres
+
+
+@MODELS.register_module()
+@dataclass
+class Consensus:
+    """No anchor label where the nearest anchor and the classifier name different classes.
+
+    Distance alone gives a small class as much room as a large one, so it takes pixels that are not its own.
+
+    Args:
+        mutual: No probability label there either.
+    """
+
+    mutual: bool = False
+
+    def __call__(self, scores: Tensor, classes: Tensor) -> Tensor:
+        """Takes and returns what :func:`label_scores` gives. A score of 0 is never active."""
+        agreed = classes[0] == classes[1]
+        return torch.stack([scores[0] * agreed, scores[1] * agreed if self.mutual else scores[1]])

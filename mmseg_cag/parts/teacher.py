@@ -1,5 +1,8 @@
 """The stage-free mode: an averaged teacher labels online, and the anchors move slowly."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from mmengine.dist import all_reduce
@@ -21,6 +24,7 @@ class MeanTeacher(nn.Module):
         anchor_momentum: How far an anchor moves towards the teacher's mean feature in each source batch.
         relative_margin: The margin, as a share of the anchors' current spacing.
         prob_threshold: The probability that a pixel needs.
+        consensus: The config of a ``Consensus`` part.
     """
 
     anchors: Tensor
@@ -31,8 +35,10 @@ class MeanTeacher(nn.Module):
         anchor_momentum: float = 0.02,
         relative_margin: float = 0.2,
         prob_threshold: float = 0.7,
+        consensus: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
+        self.consensus = MODELS.build(dict(consensus)) if consensus else None
         self.momentum, self.anchor_momentum = momentum, anchor_momentum
         self.relative_margin, self.prob_threshold = relative_margin, prob_threshold
 
@@ -73,8 +79,11 @@ class MeanTeacher(nn.Module):
         refined = F.interpolate(raw, scale_factor=2, mode='bilinear')
         distances, logits = refined.chunk(2, dim=1)
         scores, classes = equations.label_scores(distances, logits, present)
+        if self.consensus:
+            scores = self.consensus(scores, classes)
         margin = self.relative_margin * equations.anchor_spacing(self.anchors, present)
-        kinds = zip(scores, classes, (margin.expand(len(present)), self.prob_threshold), strict=True)
+        limits: list[Tensor | float] = [margin.expand(len(present)), self.prob_threshold]
+        kinds = zip(scores, classes, limits, strict=True)
         labels = torch.stack([equations.assign_labels(*kind) for kind in kinds], dim=1)
         labels = equations.resize_labels(labels, batch.target.shape[-2:])
         return labels.masked_fill(~batch.target_valid[:, None], equations.IGNORE)

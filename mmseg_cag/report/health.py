@@ -10,8 +10,10 @@ from .record import RunRecord
 STARVING_RATIO = 0.5
 # and that share was large enough to measure.
 SMALLEST_SHARE = 0.002
-# A class takes over when it has gained this part of all the pixels that were not yet its own.
+# A class takes over when it has gained this part of all the pixels that were not yet its own,
 TAKEOVER_GAIN = 0.15
+# or when its share has grown this many times over, and by this much at least.
+TAKEOVER_RATIO, SMALLEST_GAIN = 3, 0.02
 
 
 @dataclass
@@ -38,7 +40,7 @@ def share_warnings(classes: list[str], before: np.ndarray, after: np.ndarray) ->
                 f'{name} is starving: {moved}. If the pictures show it being lost, use the plus recipe, or raise '
                 'default_hooks.anchors.thresholds.keep, or lower train_cfg.stage.lr.'
             )
-        elif new - old > TAKEOVER_GAIN * (1 - old):
+        elif new - old > TAKEOVER_GAIN * (1 - old) or new > max(TAKEOVER_RATIO * old, old + SMALLEST_GAIN):
             warnings.append(
                 f'{name} is taking over: {moved}. If the pictures show it spreading, use the plus recipe, or lower '
                 'train_cfg.stage.lr or train_cfg.num_stages.'

@@ -87,7 +87,7 @@ class ReportHook(Hook):
 
     @torch.no_grad()
     def _probe(self, runner: Any, name: str, predict: bool) -> None:
-        """Store small pictures of a fixed sample of the target, its stored labels and, at a phase's end, predictions."""
+        """Store a fixed sample of the target: its pictures, its stored labels and, at a phase's end, predictions."""
         loop = runner.train_loop
         target, palette = loop.domains.whole_target, loop.domains.source.metainfo['palette']
         indices = evenly(len(target), self.probe_images)

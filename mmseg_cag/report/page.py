@@ -13,17 +13,18 @@ from .pictures import colourise
 from .record import PhaseRecord, RunRecord, read_run
 
 _STYLE = Markup("""
-body { font: 15px/1.45 system-ui, sans-serif; color: #1a202c; background: #fff; max-width: 1180px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1a202c; background: #fff;
+       max-width: 1180px; margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 1.8em; border-bottom: 1px solid #cbd5e0 }
 table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular-nums }
 th, td { padding: 2px 10px; text-align: right; border-bottom: 1px solid #edf2f7 }
-th:first-child { text-align: left; max-width: 16em; overflow-wrap: anywhere }
+th:first-child { text-align: left; max-width: 20em; overflow-wrap: break-word }
 svg { font-size: 11px; vertical-align: middle; max-width: 100% }
 .scroll { overflow-x: auto }
 .row { display: flex; flex-wrap: wrap; gap: 1em 2em; align-items: flex-start }
 .row > * { max-width: 100% }
 .pictures th, .pictures td { padding: 2px; text-align: center; border: 0; font-size: 13px }
-.pictures th:first-child { font-weight: normal; min-width: 6em; max-width: 8em }
+.pictures th:first-child { font-weight: normal; width: 11em; min-width: 6em }
 .pictures img { display: block; width: 100%; min-width: 110px }
 .swatch { display: inline-block; width: .8em; height: .8em; margin-right: .35em; border: 1px solid #718096 }
 .legend > span { margin-right: 1em; display: inline-block }
@@ -174,11 +175,11 @@ def _stage(run: RunRecord, phase: PhaseRecord) -> list[Any]:
     section = [tag('h2', f'Labels for {phase.name}')]
     if 'pairs' not in labelling:
         return [*section, _note('No stored labels: they are still being made, or this stage does not use any.'), matrix]
-    pairs, thresholds = labelling['pairs'], labelling['thresholds']
+    pairs, thresholds, limit = labelling['pairs'], labelling['thresholds'], float(labelling['margin_limit'])
     by_anchor, by_probability = pairs.sum(1) / pairs.sum(), pairs.sum(0) / pairs.sum()
     rows = [
         [name, percent(by_anchor[index]), percent(by_probability[index]),
-         charts.histogram(labelling['margin_histograms'][index], float(labelling['margin_limit']), float(thresholds[0, index])),
+         charts.histogram(labelling['margin_histograms'][index], limit, float(thresholds[0, index])),
          f'{thresholds[0, index]:.3g}', f'{thresholds[1, index]:.3g}']
         if present[index] else [name, 'no anchor', '', '', '', '']
         for index, name in enumerate(names)

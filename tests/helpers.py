@@ -120,7 +120,8 @@ class Saboteur(Hook):
         if self.action == 'fail':
             raise RuntimeError('sabotage')
         # The whole group, as a scheduler does, so that loader workers get the signal too.
-        os.killpg(0, getattr(signal, self.action))
+        assert os.getpgrp() == os.getpid(), 'only for a process that run_processes started'
+        os.killpg(os.getpid(), getattr(signal, self.action))
 
     def watch_files(self):
         replace = os.replace

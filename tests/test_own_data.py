@@ -118,6 +118,7 @@ def test_user_errors_are_one_message(capsys, words, message):
         b'road,7\ntraffic light,19+20\nignore,0\n',
         '\ufeffname;id\r\n\r\n"road"; 7;\r\n;;\r\ntraffic light;19 + 20\r\nIgnore;0'.encode(),
         'road\t7\ntraffic\xa0light\t19\ntraffic light\t20.0\nignore\t0'.encode('utf-16'),
+        b'ID,Remarks,Class name\n7,"paved, 2 lanes",road\n19+20,,traffic light\n0,void,ignore',
         b'# ids\n7 road\n19+20   traffic light\n0 ignore',
         b'road: 7\rtraffic light = 19+20\rignore|0',
         b'{"road": 7, "traffic light": "19+20", "ignore": 0}',
@@ -127,6 +128,11 @@ def test_class_files_in_common_forms(content):
     Path('classes.txt').write_bytes(content)
     classes = read_classes(['classes.txt'])
     assert (classes.names, classes.values(False)) == (['road', 'traffic light'], ([[7], [19, 20]], [0]))
+
+
+def test_colour_columns_are_read_by_their_titles():
+    Path('classes.csv').write_text('b,g,r,name\n3,2,1,road\n6,5,4,car')
+    assert read_classes(['classes.csv']).values(True) == ([[(1, 2, 3)], [(4, 5, 6)]], [])
 
 
 @pytest.mark.parametrize(

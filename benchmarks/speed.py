@@ -172,6 +172,8 @@ def real_data_figures(folder: Path, repeats: int) -> Figures:
     paths = [target.label_path(folder / 'real', index) for index in range(len(target))]
     passes.label_pass(labeller, loop.domains.whole_target, paths, torch.zeros(2, 10, device=get_device()), 'real')
     target.use_labels(folder / 'real', 'real')
+    for index in range(len(loop.domains.source)):
+        loop.domains.source[index]  # fills the config's cache, as pretraining has by the first stage
     trainer = PhaseTrainer(runner, loop.model, loop.phases[-1])
     batches, waits = trainer.start(loop.domains, 0, 10**6, [0, 0]), []
     for step in range(10 * repeats):

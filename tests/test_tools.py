@@ -1,6 +1,7 @@
 """mmseg's own tools and APIs, and the ways to install the package."""
 
 import json
+import re
 import shutil
 import sys
 import zipfile
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ONE_STAGE, ROOT, command, save, smoke_config, summary, train
+from helpers import ONE_STAGE, ROOT, command, save, smoke_config, smoke_model, summary, train
 from mmseg.apis import MMSegInferencer, inference_model, init_model
 from PIL import Image
 
@@ -61,7 +62,8 @@ def test_analysis_tools(finished_run, checkpoint, capsys):
     tool('print_config', SMOKE)
     assert 'CAGSegmentor' in capsys.readouterr().out
     tool('get_flops', SMOKE, '--shape', 64, 64)
-    assert 'Params: ' in capsys.readouterr().out
+    thousands = float(re.search(r'Params: ([\d.]+)K', capsys.readouterr().out)[1])
+    assert thousands == pytest.approx(sum(weight.numel() for weight in smoke_model().parameters()) / 1000, abs=0.01)
 
 
 def test_the_inference_apis_agree(checkpoint):

@@ -8,7 +8,7 @@ optim_wrapper = dict(
 )
 train_cfg = dict(
     type='CAGTrainLoop',
-    pretrain=dict(iters=400, freeze_bn='backbone'),
+    pretrain=dict(iters=500, freeze_bn='backbone'),
     warmup=dict(iters=50, lr=1e-3, losses=dict(adversarial=0.01)),
     stage=dict(iters=150, lr=2e-3, losses=dict(source_dis=0.3, target_dis=0.3, target_ce=0.7, target_ce_prob=0.7)),
     num_stages=3,

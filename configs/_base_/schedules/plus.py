@@ -1,21 +1,24 @@
+# The plus recipe at the size of a small network. docs/recipes.md says what each part is for.
 _base_ = '../runtime.py'
 
 optim_wrapper = dict(
     type='OptimWrapper',
     optimizer=dict(type='AdamW', lr=1e-2, weight_decay=0.01, fused=True),
-    paramwise_cfg=dict(custom_keys=dict(backbone=dict(lr_mult=0.02))),
+    paramwise_cfg=dict(custom_keys=dict(backbone=dict(lr_mult=0.02))),  # keeps the pretrained features
 )
 _source = dict(source_jitter=dict(type='PhotometricJitter', domain='source'))
+_styled = dict(_source, style=dict(type='HistogramMatch'))
 _rare = dict(sampler=dict(type='RareClassSampler'), class_weights=dict(type='RareClassWeights'))
 train_cfg = dict(
     type='CAGTrainLoop',
     pretrain=dict(iters=500, freeze_bn='backbone', augment=_source, **_rare),
-    warmup=dict(iters=50, lr=1e-3, losses=dict(adversarial=0.01), augment=_source, **_rare),
+    warmup=dict(iters=50, lr=1e-3, losses=dict(adversarial=0.01), augment=_styled, **_rare),
     stage=dict(
         iters=150,
         lr=5e-3,
-        losses=dict(target_ce=0.5, target_ce_prob=0.5),
-        augment=dict(_source, mix=dict(type='ClassMix'), target_jitter=dict(type='PhotometricJitter')),
+        # With more weight on the anchor labels, small classes spread from stage to stage.
+        losses=dict(target_ce=0.15, target_ce_prob=1.0),
+        augment=dict(_styled, mix=dict(type='ClassMix'), target_jitter=dict(type='PhotometricJitter')),
         **_rare,
     ),
     stage2=dict(lr=2.5e-3),
@@ -28,7 +31,8 @@ default_hooks = dict(
         prob_threshold=0.9,
         survey_images=64,
         upsample=2,
-        thresholds=dict(type='ClassThresholds'),
+        thresholds=dict(type='ClassThresholds', keep=0.5, growth=0),
         recentring=dict(type='AnchorRecentring'),
+        consensus=dict(type='Consensus', mutual=True),
     )
 )

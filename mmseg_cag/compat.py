@@ -19,6 +19,7 @@ def apply() -> None:
     _allow_mmengine_checkpoints()
     _load_downloads_safely()
     _draw_on_any_layout()
+    _count_flops_on_given_inputs()
     if not torch.accelerator.is_available():
         _allow_distributed_on_cpu()
 
@@ -87,6 +88,19 @@ def _draw_on_any_layout() -> None:
         return draw(self, np.ascontiguousarray(image), *args, **kwargs)
 
     SegLocalVisualizer._draw_sem_seg = draw_contiguous
+
+
+def _count_flops_on_given_inputs() -> None:
+    """get_flops.py passes both a shape and inputs, which mmengine has come to refuse."""
+    from mmengine import analysis
+
+    count = analysis.get_model_complexity_info
+
+    @functools.wraps(count)
+    def prefer_inputs(model: Any, input_shape: Any = None, inputs: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return count(model, input_shape if inputs is None else None, inputs, *args, **kwargs)
+
+    analysis.get_model_complexity_info = prefer_inputs
 
 
 def _allow_distributed_on_cpu() -> None:

@@ -2,12 +2,14 @@
 
 import json
 from pathlib import Path
+from unittest import mock
 
 import cv2
 import numpy as np
 import pytest
 import torch
 from helpers import PHASES, make_config, save, summary, train
+from matplotlib import pyplot
 from mmengine.runner import Runner
 from mmseg.evaluation import IoUMetric
 from mmseg.registry import DATASETS, METRICS
@@ -119,6 +121,16 @@ def test_the_real_configs_run_every_phase(data, tmp_path, name):
     assert ('IoU.truck' in phases[-1]['metrics']) == (name == 'gta2cs')
     for path in (tmp_path / 'run').glob('*/model.pth'):
         path.unlink()  # 240 MB each
+
+
+def test_the_confusion_matrix_tool_counts_19_classes(data, monkeypatch):
+    for n in range(2):
+        save(Path(f'predictions/{n}.png'), np.minimum(TRUTH, 18))
+    axes = mock.MagicMock()
+    for name in ('subplots', 'colorbar', 'savefig', 'show'):  # the real figure has 100 megapixels
+        monkeypatch.setattr(pyplot, name, mock.MagicMock(return_value=(axes, axes) if name == 'subplots' else axes))
+    assert main(['tool', 'confusion_matrix', config_path('cag/gta2cs.py'), 'predictions', 'matrix']) == 0
+    assert axes.imshow.call_args.args[0].tolist() == (100 * np.eye(19)).tolist()
 
 
 def test_the_test_server_gets_label_ids(data):

@@ -4,8 +4,10 @@ import runpy
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import mmseg
+import numpy as np
 
 from ..errors import CAGError
 from .shared import load_config
@@ -22,6 +24,19 @@ def find_tool(name: str) -> Path:
     raise CAGError(f'mmseg has no tool {name!r} in {root}. It has: {", ".join(sorted({path.stem for path in tools}))}.')
 
 
+def confusion_matrix(dataset: Any, predictions: Sequence[np.ndarray]) -> np.ndarray:
+    """Takes the place of the tool's own count, which overflows 8 bits with more than 16 classes."""
+    if len(predictions) != len(dataset):
+        raise CAGError(f'There are {len(predictions)} predictions for {len(dataset)} images. Run test.py with --out.')
+    count = len(dataset.metainfo['classes'])
+    matrix = np.zeros(count**2)
+    for index, predicted in enumerate(predictions):
+        truth = dataset[index]['data_samples'].gt_sem_seg.data[0].long().numpy()
+        pairs = truth * count + predicted - dataset.reduce_zero_label  # such a set's predictions count from 1
+        matrix += np.bincount(pairs[truth != dataset.ignore_index], minlength=count**2)
+    return matrix.reshape(count, count)
+
+
 def run_tool(name: str, arguments: Sequence[str]) -> None:
     path, before = find_tool(name), sys.argv
     # torch's launcher puts --local-rank=N ahead of the config.
@@ -30,6 +45,11 @@ def run_tool(name: str, arguments: Sequence[str]) -> None:
         load_config(Path(config))
     sys.argv = [str(path), *arguments]
     try:
-        runpy.run_path(str(path), run_name='__main__')
+        if path.stem == 'confusion_matrix':
+            main = runpy.run_path(str(path))['main']
+            main.__globals__['calculate_confusion_matrix'] = confusion_matrix
+            main()
+        else:
+            runpy.run_path(str(path), run_name='__main__')
     finally:
         sys.argv = before

@@ -78,7 +78,8 @@ class ClassIoUMetric(BaseMetric):
         for sample in data_samples:
             predicted = sample['pred_sem_seg']['data'].squeeze(0)
             if self.output_dir is not None:
-                self._write(Path(self.output_dir), sample['img_path'], predicted.cpu().numpy())
+                first = int(bool(sample.get('reduce_zero_label')))  # as the label files count, and IoUMetric writes
+                self._write(Path(self.output_dir), sample['img_path'], predicted.cpu().numpy() + first)
             if self.format_only:
                 self.results.append(np.zeros((count, count), np.int64))
                 continue

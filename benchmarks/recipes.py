@@ -40,7 +40,8 @@ def train(root: Path, variant: Variant, seed: int) -> None:
         # A phase's batches follow from the seed and its name, so this equals a whole run of the variant.
         changes['load_from'] = str(folder(root, PLUS, seed).resolve() / variant.after / 'model.pth')
         changes.update({f'train_cfg.{name}': None for name in PHASES[: PHASES.index(variant.after) + 1]})
-    cfg = Config.fromfile(config_path(f'cag/{variant.config}.py'))
+    base = variant.config
+    cfg = Config.fromfile(base if isinstance(base, Path) else config_path(f'cag/{base}.py'))
     cfg.merge_from_dict(changes)
     config, text = work_dir / 'config.py', config_text(cfg.to_dict())
     if config.exists() and config.read_text() != text:

@@ -1,6 +1,7 @@
 """The runs that recipes.py compares. All have the same network and, unless they drop a phase, 1000 iterations."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 
@@ -9,11 +10,15 @@ class Variant:
     name: str
     changes: dict[str, Any] = field(default_factory=dict)
     after: str | None = None  # the last phase that it has in common with PLUS, and takes from there
-    config: str = 'carla2camvid_plus'
+    config: str | Path = 'carla2camvid_plus'  # a shipped config's name, or a file
 
 
 def in_stages(name: str, changes: dict[str, Any]) -> Variant:
     return Variant(name, changes, after='warmup')
+
+
+def in_first_stage(name: str, changes: dict[str, Any]) -> Variant:
+    return in_stages(name, {**changes, 'train_cfg.num_stages': 1})
 
 
 def without_everywhere(name: str, key: str) -> Variant:
@@ -22,6 +27,8 @@ def without_everywhere(name: str, key: str) -> Variant:
 
 _HOOK, _STAGE = 'default_hooks.anchors.', 'train_cfg.stage.'
 _SOURCE_ONLY = {'train_cfg.pretrain.iters': 1000, 'train_cfg.warmup': None, 'train_cfg.num_stages': 0}
+# The probability labels take over the anchor labels' weight.
+NO_ANCHORS = {_HOOK + 'consensus': None, _STAGE + 'losses.target_ce': 0, _STAGE + 'losses.target_ce_prob': 1.15}
 PLUS = Variant('plus')
 GROUPS = {
     'main': [
@@ -29,10 +36,7 @@ GROUPS = {
         Variant('source_only_plus', _SOURCE_ONLY),
         Variant('paper', config='carla2camvid'),
         PLUS,
-        in_stages(
-            'no_anchors',
-            {_HOOK + 'consensus': None, _STAGE + 'losses.target_ce': 0, _STAGE + 'losses.target_ce_prob': 1.15},
-        ),
+        in_stages('no_anchors', NO_ANCHORS),
     ],
     'modes': [
         Variant('stage_free', after='warmup', config='carla2camvid_stage_free'),
@@ -51,10 +55,10 @@ GROUPS = {
         in_stages('no_consensus', {_HOOK + 'consensus': None}),
     ],
     'add_one': [
-        in_stages('with_smoothing', {_HOOK + 'smoothing': {'type': 'LocalSmoothing'}}),
-        in_stages('with_views', {_HOOK + 'views': {'type': 'MultiView'}}),
-        in_stages('with_patch_mask', {_STAGE + 'augment.mask': {'type': 'PatchMask'}}),
-        in_stages(
+        in_first_stage('with_smoothing', {_HOOK + 'smoothing': {'type': 'LocalSmoothing'}}),
+        in_first_stage('with_views', {_HOOK + 'views': {'type': 'MultiView'}}),
+        in_first_stage('with_patch_mask', {_STAGE + 'augment.mask': {'type': 'PatchMask'}}),
+        in_first_stage(
             'with_distance_losses',
             {
                 'model.distance_loss.normalize': 'spacing',
@@ -63,6 +67,6 @@ GROUPS = {
             },
         ),
         # A whole run, because this loss compares with the weights that a run begins with.
-        Variant('with_pretrained_loss', {_STAGE + 'losses.pretrained': 0.1}),
+        Variant('with_pretrained_loss', {_STAGE + 'losses.pretrained': 0.1, 'train_cfg.num_stages': 1}),
     ],
 }

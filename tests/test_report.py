@@ -10,7 +10,7 @@ import pytest
 from helpers import PHASES, command, summary
 
 from mmseg_cag.cli import main
-from mmseg_cag.report.health import assess, label_agreement, share_warnings
+from mmseg_cag.report.health import assess, share_warnings
 from mmseg_cag.report.record import PhaseRecord, RunRecord
 from mmseg_cag.storage.files import read_arrays, read_json, write_arrays, write_json
 
@@ -72,4 +72,3 @@ def test_health_on_paper():
     assert [warning.split(':')[0] for warning in stage.warnings] == ['a is taking over', 'b is starving']
     assert share_warnings(['a', 'b'], np.array([0.6, 0.4]), np.array([0.62, 0.38])) == []
     assert 'b is taking over' in share_warnings(['a', 'b'], np.array([0.99, 0.01]), np.array([0.95, 0.05]))[0]
-    assert label_agreement(np.array([[3, 1, 50], [0, 4, 50], [50, 50, 50]])) == 7 / 8

@@ -28,8 +28,11 @@ from mmseg_cag import CAGError, config_path
 from mmseg_cag.cli.stock import find_tool
 from mmseg_cag.engine import CAGRunner
 from mmseg_cag.engine.schedule import build_schedule
+from mmseg_cag.report.health import assess
+from mmseg_cag.report.record import read_run
 from mmseg_cag.storage.files import read_arrays
 from mmseg_cag.storage.pseudo_labels import read_pseudo_labels
+from mmseg_cag.storage.work_dir import WorkDir
 
 PLAIN = [dict(type='LoadImageFromFile'), dict(type='LoadAnnotations'), dict(type='PackSegInputs')]
 
@@ -77,6 +80,7 @@ def test_stored_anchors_and_labels_follow_from_the_last_phases_weights(finished_
     anchors = np.array([np.mean(own, axis=0, dtype=np.float64) for own in pixels])
     np.testing.assert_allclose(read_arrays(finished_run / 'stage2/anchors.npz')['anchors'], anchors, atol=1e-4)
     margin = 0.1 * np.median([sorted(np.linalg.norm(anchors - anchor, axis=1))[1] for anchor in anchors])
+    agreed = []
     for features, probabilities, sample in outputs(cfg.target_dataloader.dataset.dataset):
         distances = np.linalg.norm(features - anchors[:, :, None, None], axis=1)
         first, second = np.sort(distances, axis=0)[:2]
@@ -85,6 +89,8 @@ def test_stored_anchors_and_labels_follow_from_the_last_phases_weights(finished_
         stored = read_pseudo_labels(finished_run / 'stage2/pseudo_labels' / f'{Path(sample.img_path).name}.png')
         assert (stored != [by_anchor, by_probability]).mean() < 0.002
         assert (by_anchor != 255).any()
+        agreed.append(distances.argmin(0) == probabilities.argmax(0))
+    assert assess(read_run(WorkDir(finished_run)))[3].agreement == pytest.approx(np.mean(agreed), abs=0.002)
 
 
 def test_batch_norm_is_frozen_after_pretraining_and_decay_restarts(finished_run):

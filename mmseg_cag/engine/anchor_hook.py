@@ -166,6 +166,8 @@ class AnchorHook(Hook):
         return {
             'thresholds': thresholds.numpy(),
             'centres': labeller.centres.cpu().numpy(),
+            # Before any threshold: where both labels are active they agree almost always, however the run goes.
+            'agreement': (classes[0] == classes[1]).double().mean().numpy(),
             **survey.margin_histograms(scores[0], classes[0], thresholds[0]),
             **on_main(lambda: survey.feature_view(labeller, domains.whole_source, domains.whole_target)),
         }

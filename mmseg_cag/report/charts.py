@@ -30,10 +30,10 @@ def curve(title: str, phases: Sequence[tuple[str, int, int, np.ndarray]]) -> Mar
     """One line for each (name, first iteration, last iteration, rows of (iteration, value))."""
     width, height, left, bottom = 350, 170, 52, 148
     values = np.concatenate([points[:, 1] for *_, points in phases])
-    low, high, last = min(0.0, float(values.min())), float(values.max()), phases[-1][2]
+    low, high, span = min(0.0, float(values.min())), float(values.max()), (phases[0][1], phases[-1][2])
     shapes = [tag('text', title, x=left, y=13, font_weight='bold')]
     for index, (name, first, end, points) in enumerate(phases):
-        x0, x1 = _scaled(np.array([first, end]), 0, last, left, width - 4)
+        x0, x1 = _scaled(np.array([first, end]), *span, left, width - 4)
         shapes.append(
             tag('rect', x=x0, y=20, width=x1 - x0, height=bottom - 20, fill=('#f1f4f8', '#e4e9f0')[index % 2])
         )
@@ -46,7 +46,7 @@ def curve(title: str, phases: Sequence[tuple[str, int, int, np.ndarray]]) -> Mar
                 text_anchor='middle',
             )
         )
-        xs, ys = _scaled(points[:, 0], 0, last, left, width - 4), _scaled(points[:, 1], low, high, bottom, 24)
+        xs, ys = _scaled(points[:, 0], *span, left, width - 4), _scaled(points[:, 1], low, high, bottom, 24)
         line = ' '.join(f'{x:.1f},{y:.1f}' for x, y in zip(xs, ys, strict=True))
         shapes.append(tag('polyline', points=line, fill='none', stroke=_INK))
     shapes += [

@@ -22,13 +22,8 @@ class Health:
     shares: np.ndarray  # of the predicted pixels, by class
     change: float | None = None  # pixels whose class differs from the phase before
     drift: float | None = None  # total variation of the shares, from before the first stage
-    agreement: float | None = None  # between the two kinds of label, where both are active
+    agreement: float | None = None  # of the nearest anchor and the classifier, when the stage opened
     warnings: list[str] = field(default_factory=list)
-
-
-def label_agreement(pairs: np.ndarray) -> float | None:
-    both = pairs[:-1, :-1]
-    return float(np.trace(both) / both.sum()) if both.any() else None
 
 
 def share_warnings(classes: list[str], before: np.ndarray, after: np.ndarray) -> list[str]:
@@ -37,13 +32,13 @@ def share_warnings(classes: list[str], before: np.ndarray, after: np.ndarray) ->
         moved = f'its share of the predicted target pixels went from {old:.1%} to {new:.1%}'
         if old >= SMALLEST_SHARE and new < STARVING_RATIO * old:
             warnings.append(
-                f'{name} is starving: {moved}. If the pictures show it being lost, use the plus recipe, or raise '
-                'default_hooks.anchors.thresholds.keep, or lower train_cfg.stage.lr.'
+                f'{name} is starving: {moved}. If the pictures show it being lost, use the plus recipe; within it, raise '
+                'default_hooks.anchors.thresholds.keep or lower train_cfg.num_stages.'
             )
         elif new - old > TAKEOVER_GAIN * (1 - old) or new > max(TAKEOVER_RATIO * old, old + SMALLEST_GAIN):
             warnings.append(
-                f'{name} is taking over: {moved}. If the pictures show it spreading, use the plus recipe, or lower '
-                'train_cfg.stage.lr or train_cfg.num_stages.'
+                f'{name} is taking over: {moved}. If the pictures show it spreading, use the plus recipe; within it, lower '
+                'default_hooks.anchors.thresholds.keep or train_cfg.num_stages.'
             )
     return warnings
 
@@ -57,8 +52,8 @@ def assess(run: RunRecord) -> list[Health]:
         row = Health(phase.name, np.bincount(predicted.ravel(), minlength=len(run.classes)) / predicted.size)
         if previous is not None and previous.shape == predicted.shape:
             row.change = float((previous != predicted).mean())
-        if 'pairs' in phase.labelling:
-            row.agreement = label_agreement(phase.labelling['pairs'])
+        if 'agreement' in phase.labelling:
+            row.agreement = float(phase.labelling['agreement'])
         if reference is None or not phase.name.startswith('stage'):
             reference = row.shares
         else:

@@ -135,7 +135,7 @@ def _health(run: RunRecord, health: list[Health]) -> list[Any]:
     if not health:
         return []
     signs = [
-        ['the two kinds of label agree', *(percent(row.agreement) for row in health)],
+        ['the two kinds of label agree, before thresholds', *(percent(row.agreement) for row in health)],
         ['change from the phase before', *(percent(row.change) for row in health)],
         ['drift in class shares', *(percent(row.drift) for row in health)],
     ]

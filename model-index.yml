@@ -58,3 +58,8 @@ Models:
     Config: configs/cag/carla2camvid_plus.py
     Metadata:
       Training Data: [CARLA, CamVid]
+  - Name: cag_carla2camvid_stage_free
+    In Collection: CAG-UDA
+    Config: configs/cag/carla2camvid_stage_free.py
+    Metadata:
+      Training Data: [CARLA, CamVid]

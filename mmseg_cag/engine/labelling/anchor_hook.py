@@ -118,8 +118,9 @@ class AnchorHook(Hook):
             **parts,
         }
 
-    def check(self, loop: 'CAGTrainLoop') -> None:
+    def check_plan(self, runner: Runner) -> None:
         """Find now what would stop the first stage."""
+        loop = runner.train_loop
         if 'opinion' not in self.parts or not any(phase.objective.stores_labels for phase in loop.phases):
             return
         bands = len(loop.domains.whole_target[0]['inputs'])

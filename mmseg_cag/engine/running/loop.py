@@ -19,7 +19,6 @@ from ...progress import console, time_left
 from ...storage.checkpoints import fitting_state, load_network, read_checkpoint, save_checkpoint
 from ...storage.files import write_json
 from ...storage.work_dir import WorkDir
-from ..labelling.anchor_hook import AnchorHook
 from ..recovery.loading import load
 from ..recovery.ranks import Termination, announce, log, on_main
 from ..recovery.resume import Progress, as_begun, check_schedule, find_resume_point
@@ -36,8 +35,8 @@ _UNLOGGED_INTERVAL = 50
 class CAGTrainLoop(BaseLoop):
     """Runs the schedule in ``train_cfg``.
 
-    Beside mmengine's events, hooks may define ``before_phase(runner, phase)``, ``after_snapshot(runner)``,
-    ``after_phase(runner, name)`` and ``after_summary(runner)``.
+    Beside mmengine's events, hooks may define ``check_plan(runner)``, ``before_phase(runner, phase)``,
+    ``after_snapshot(runner)``, ``after_phase(runner, name)`` and ``after_summary(runner)``.
 
     Args:
         val_interval: Also validate every so many iterations within a phase.
@@ -82,9 +81,7 @@ class CAGTrainLoop(BaseLoop):
         for phase in self.phases:
             PhaseTrainer(self.runner, self.model, phase).close()
         rate_scale(self.runner.auto_scale_lr, 1)
-        for hook in self.runner.hooks:
-            if isinstance(hook, AnchorHook):
-                hook.check(self)
+        self.runner.call_hook('check_plan')
         if resume:
             self.progress, self._snapshot = on_main(lambda: find_resume_point(self.files, self._read))
             self.phases = as_begun(self.progress, self.phases)

@@ -38,7 +38,11 @@ def _conv_forward(conv: nn.Conv2d, norm: _BatchNorm, maps: Tensor) -> Tensor:
     assert norm.running_mean is not None
     scale = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
     shift = -norm.running_mean if conv.bias is None else conv.bias - norm.running_mean
-    return conv._conv_forward(maps, conv.weight * scale.view(-1, 1, 1, 1), torch.addcmul(norm.bias, shift, scale))
+    weight, bias = conv.weight * scale.view(-1, 1, 1, 1), torch.addcmul(norm.bias, shift, scale)
+    if maps.is_cpu and conv.kernel_size == (1, 1) and conv.padding == (0, 0):
+        # Dilation changes nothing here, but without it torch passes over oneDNN's faster kernel on one thread.
+        return F.conv2d(maps, weight, bias, conv.stride, dilation=2, groups=conv.groups)
+    return conv._conv_forward(maps, weight, bias)
 
 
 def _norm_forward(norm: _BatchNorm, maps: Tensor) -> Tensor:

@@ -98,6 +98,8 @@ class EfficientNetLite0(BaseModule):
         frozen_stages: How many stages, after the stem, are not trained. -1 trains the stem too.
         imagenet: Start from the weights in the ``small`` extra.
         in_channels: The images' bands.
+        frozen_depthwise: Do not train the depthwise kernels. They hold few of the weights, but on a CPU their
+            gradients take a fifth of a step.
     """
 
     def __init__(
@@ -107,6 +109,7 @@ class EfficientNetLite0(BaseModule):
         imagenet: bool = True,
         init_cfg: Any = None,
         in_channels: int = 3,
+        frozen_depthwise: bool = False,
     ) -> None:
         super().__init__(init_cfg)
         self.out_indices, self.imagenet = out_indices, imagenet
@@ -120,6 +123,9 @@ class EfficientNetLite0(BaseModule):
         self._frozen = [self.stem, *self.stages][: frozen_stages + 1]
         for module in self._frozen:
             module.requires_grad_(False)
+        for block in self.modules():
+            if frozen_depthwise and isinstance(block, _Block):
+                block.depthwise.conv.requires_grad_(False)
 
     def init_weights(self) -> None:
         if self.init_cfg or not self.imagenet:

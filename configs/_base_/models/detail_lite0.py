@@ -4,7 +4,7 @@ model = dict(
     data_preprocessor=dict(
         type='SegDataPreProcessor', mean=[127.0] * 3, std=[128.0] * 3, bgr_to_rgb=True, size_divisor=32
     ),
-    backbone=dict(type='EfficientNetLite0', out_indices=(0, 1, 2, 4, 5)),
+    backbone=dict(type='EfficientNetLite0', out_indices=(0, 1, 2, 4, 5), frozen_depthwise=True),
     decode_head=dict(
         type='DetailHead',
         in_channels=[16, 24, 40, 112, 192],

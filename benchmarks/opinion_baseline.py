@@ -12,11 +12,12 @@ import torch
 import torch.nn.functional as F
 
 from mmseg_cag.api.running import build_runner
-from mmseg_cag.api.trained import load_config, trained_files
+from mmseg_cag.api.trained import load_config, load_model, trained_files
 from mmseg_cag.engine.labelling.briefing import labelled_cells
+from mmseg_cag.engine.verdict.rule import mean_iou
+from mmseg_cag.equations import IGNORE
 from mmseg_cag.models.labeller import Labeller
 from mmseg_cag.parts import SecondOpinion
-from mmseg_cag.storage.checkpoints import load_network, read_checkpoint
 
 
 @torch.no_grad()
@@ -26,20 +27,19 @@ def scores(work_dir: Path, folder: str) -> list[float]:
     cfg = load_config(config)
     cfg.merge_from_dict({'work_dir': folder, 'log_level': 'ERROR', 'resume': False})
     runner = build_runner(cfg)
-    domains, model, val = runner.train_loop.domains, runner.train_loop.model, runner.val_loop.dataloader.dataset
-    load_network(model, read_checkpoint(checkpoint), checkpoint)
-    model.use_fast_paths()
-    labeller, opinion, count = Labeller(model.eval()), SecondOpinion(), model.num_classes
+    domains, val = runner.train_loop.domains, runner.val_loop.dataloader.dataset
+    labeller, opinion = Labeller(load_model(cfg, checkpoint)), SecondOpinion()
+    labeller.model.use_fast_paths()
     source = labelled_cells(labeller, opinion, domains.whole_source, domains.source_pixels)
-    fitted, pairs = opinion.fit(source, source), np.zeros((2, count, count))
+    fitted, pixels = opinion.fit(source, source), []
     for item in map(val.__getitem__, range(len(val))):
-        images, truth = labeller.images(item), item['data_samples'].gt_sem_seg.data[0]
+        images, truth = labeller.images(item), item['data_samples'].gt_sem_seg.data
         logits = labeller.forward(images)[1]
         both = torch.cat([logits, logits + opinion.correct(fitted, labeller.colours(images), logits)])
-        for table, told in zip(pairs, F.interpolate(both, truth.shape, mode='bilinear').max(1)[1], strict=True):
-            table += np.bincount((truth * count + told)[truth < count], minlength=count**2).reshape(count, count)
-    hits = pairs.diagonal(axis1=1, axis2=2)
-    return (100 * np.nanmean(hits / (pairs.sum(1) + pairs.sum(2) - hits), axis=1)).round(1).tolist()
+        told = F.interpolate(both, truth.shape[1:], mode='bilinear').max(1)[1]
+        pixels.append(torch.cat([truth, told]).byte()[:, truth[0] != IGNORE].numpy())
+    true, *answers = np.concatenate(pixels, axis=1)
+    return [round(mean_iou(true, answer, np.ones(len(domains.classes), bool)), 1) for answer in answers]
 
 
 def main() -> None:

@@ -44,6 +44,10 @@ class Phase:
     settings: dict[str, Any]  # as the config gave them, to be compared on resume
 
     @property
+    def lr_mults(self) -> Mapping[str, float] | None:
+        return self.settings.get('lr_mults')
+
+    @property
     def needs_anchors(self) -> bool:
         """A stage is opened with anchors unless a teacher labels it that has no use for them."""
         return bool(self.stage) and (self.objective.teacher is None or self.objective.needs.anchors)

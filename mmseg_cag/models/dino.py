@@ -87,7 +87,8 @@ class FrozenDinoV2:
     @torch.no_grad()
     def __call__(self, images: Tensor) -> Tensor:
         """RGB in 0..1, (N, 3, H, W), to (N, D, h, w) on cells of about ``patch`` pixels that cover it exactly."""
-        self._weights = {key: value.to(images.device) for key, value in self._weights.items()}
+        if self._weights['layernorm.weight'].device != images.device:
+            self._weights = {key: value.to(images.device) for key, value in self._weights.items()}
         grid = [max(round(side / self.patch), 1) for side in images.shape[-2:]]
         tokens = self._embedded(images, grid)
         for index in range(self._depth):

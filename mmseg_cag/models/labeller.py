@@ -35,10 +35,14 @@ class Labeller:
         batch = {'inputs': [pixels], 'data_samples': [item['data_samples'].new()]}
         return self.model.data_preprocessor(batch, training=False)['inputs'][..., : pixels.shape[1], : pixels.shape[2]]
 
+    def levels(self, images: Tensor) -> Tensor:
+        """Normalised images in 0..1, in the network's order of bands."""
+        mean, std = self.model.input_scaling()
+        return ((images * std + mean) / 255).clamp(0, 1)
+
     def colours(self, images: Tensor) -> Tensor:
         """Normalised images as RGB in 0..1."""
-        mean, std = self.model.input_scaling()
-        levels = ((images * std + mean) / 255).clamp(0, 1)
+        levels = self.levels(images)
         return levels if getattr(self.model.data_preprocessor, 'channel_conversion', False) else levels.flip(1)
 
     def tiles(self, item: Mapping[str, Any], most: int | None = None) -> Iterator[tuple[Box, Tensor]]:

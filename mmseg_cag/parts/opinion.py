@@ -115,14 +115,15 @@ class SecondOpinion:
     def fit(self, source: Sequence[Cells], guessed: Sequence[Cells], known: Sequence[Cells] = ()) -> dict[str, Tensor]:
         """What :meth:`correct` needs. ``known`` are target tiles with true labels: they weigh as much as the source."""
         labelled, guesses = _joined([*source, *known]).shares.sum(0), _joined(guessed)
-        rarity = (labelled / labelled.sum().clamp(min=1e-6) + 1e-4) ** -_RARITY
+        labelled = labelled / labelled.sum().clamp(min=1e-6)
+        rarity = (labelled + 1e-4) ** -_RARITY
         skill, agreement = self._trial(source, rarity, guesses)
         least, most = self.guess_weights
         groups = [_weighted(_joined(tiles), rarity, 1) for tiles in (source, known) if tiles]
         cells = _joined([*groups, _weighted(guesses, 1, most * (least / most) ** agreement)])
         probe = fit_probe(cells.rows, cells.shares, self.steps)
         # Among what the source never showed, the probe may drop a class on a whim. It may move one, but not starve it.
-        kept = _KEPT_SHARE * torch.minimum(labelled / labelled.sum().clamp(min=1e-6), guesses.shares.mean(0))
+        kept = _KEPT_SHARE * torch.minimum(labelled, guesses.shares.mean(0))
         probe.output_bias.add_(lifting_bias(probe.log_shares(guesses.rows), kept))
         return {**probe._asdict(), 'trust': self.weight * skill, 'agreement': agreement}
 

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...datasets.labels import count_values
 from ...datasets.union import SegDataset
 from ...equations.probe import label_shares, predicted_shares
 from ...models.labeller import Labeller
 from ...parts.opinion import Cells, SecondOpinion
 from ..recovery.ranks import log
-from .passes import TILES_AN_IMAGE, covering_sample, evenly, labels_in, visit
+from .passes import TILES_AN_IMAGE, covering_sample, evenly, labels_in, scattered, visit
 
 if TYPE_CHECKING:
     from ..running.domains import Domains
@@ -40,7 +41,7 @@ def _labelled_tiles(
     Only a scarce class gets its best window: the best ones of a common class are not typical of it.
     """
     boxes = [box for row in opinion.boxes(item['inputs'].shape[-2:]) for box in row]
-    shown = np.array([np.bincount(labels_in(item, box).flatten(), minlength=256)[: len(taken)] for box in boxes])
+    shown = np.array([count_values(labels_in(item, box).numpy())[: len(taken)] for box in boxes])
     random = np.random.default_rng(seed)
     while shown.any():
         rarest = np.argmin(np.where(shown.any(0), taken, np.inf))
@@ -84,8 +85,7 @@ def guessed_cells(
     def guess(images: Tensor) -> Cells:
         features = opinion.describe(labeller.colours(images))
         shares = predicted_shares(labeller.forward(images)[1], features.shape[:2])[0]
-        cells = features.shape[:2].numel()
-        kept = torch.randperm(cells, generator=torch.Generator().manual_seed(0))[: 2 * _CELLS_AN_IMAGE]
+        kept = scattered(features.shape[:2].numel(), 2 * _CELLS_AN_IMAGE)
         return Cells(features.flatten(0, 1).cpu()[kept], shares.flatten(1).T.cpu()[kept])
 
     with visit(dataset, evenly(len(dataset), count), 'Opinion on the target', **options) as items:

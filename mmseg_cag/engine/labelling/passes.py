@@ -38,6 +38,11 @@ def evenly(count: int, wanted: int) -> list[int]:
     return [(2 * place + 1) * count // (2 * wanted) for place in range(wanted)]
 
 
+def scattered(count: int, wanted: int) -> Tensor:
+    """A fixed scatter of indices. A regular stride could line up with the image's width."""
+    return torch.randperm(count, generator=torch.Generator().manual_seed(0))[:wanted]
+
+
 def covering_sample(pixels: np.ndarray, size: int) -> list[int]:
     """``size`` images, or one a class if that is more, chosen in turns by the classes from the rarest on."""
     random = np.random.default_rng(0)

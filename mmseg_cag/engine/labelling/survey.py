@@ -13,16 +13,11 @@ from ...datasets.union import SegDataset
 from ...equations.grid import pixel_rows
 from ...models.labeller import Labeller
 from ..recovery.ranks import own_part
-from .passes import TILES_AN_IMAGE, evenly, labelled_features, visit
+from .passes import TILES_AN_IMAGE, evenly, labelled_features, scattered, visit
 
 _SCORES_AN_IMAGE, _FEATURES_AN_IMAGE = 20_000, 2_000
 _BINS = 32
 _VIEW_IMAGES, _VIEW_CELLS = 6, 100
-
-
-def _spread(count: int, wanted: int) -> Tensor:
-    """A fixed scatter of indices. A regular stride could line up with the image's width."""
-    return torch.randperm(count, generator=torch.Generator().manual_seed(0))[:wanted]
 
 
 def _gather(
@@ -44,7 +39,7 @@ def sample_scores(labeller: Labeller, dataset: SegDataset, count: int, **options
 
     def measure(images: Tensor) -> Tensor:
         rows = torch.cat(labeller.scores(images)).flatten(1).T
-        return rows[_spread(len(rows), _SCORES_AN_IMAGE)]
+        return rows[scattered(len(rows), _SCORES_AN_IMAGE)]
 
     scores, classes = _gather(labeller, dataset, count, measure, **options).T.chunk(2)
     return scores, classes.long()
@@ -55,7 +50,7 @@ def sample_features(labeller: Labeller, dataset: SegDataset, count: int, **optio
 
     def measure(images: Tensor) -> Tensor:
         rows = pixel_rows(labeller.forward(images)[0])[0]
-        return rows[_spread(len(rows), _FEATURES_AN_IMAGE)]
+        return rows[scattered(len(rows), _FEATURES_AN_IMAGE)]
 
     return _gather(labeller, dataset, count, measure, **options)
 
@@ -80,7 +75,7 @@ def feature_view(labeller: Labeller, source: SegDataset, target: SegDataset) -> 
                 else:
                     features, _ = labeller.forward(next(labeller.tiles(item, 1))[1])
                     labels = equations.anchor_distances(features, model.anchors, model.anchor_present).argmin(1)
-                kept = _spread(labels.numel(), _VIEW_CELLS)
+                kept = scattered(labels.numel(), _VIEW_CELLS)
                 rows.append(pixel_rows(features)[0, kept].cpu())
                 classes.append(labels.flatten()[kept].cpu())
         points[name] = (torch.cat(rows), torch.cat(classes))

@@ -47,7 +47,7 @@ class PhaseTrainer:
                 MODELS.build(dict(phase.class_weights)) if phase.class_weights else None
             )
         with config_key('optim_wrapper'):
-            self.optim_wrapper = build_phase_optimizer(model, runner.cfg, phase.lr, phase.settings.get('lr_mults'))
+            self.optim_wrapper = build_phase_optimizer(model, runner.cfg, phase.lr, phase.lr_mults)
         self._wrapped: CAGSegmentor | MMDistributedDataParallel = model
         self.readings = Readings(runner.message_hub, self.diverged)
         self._stopping = SharedFlag()

@@ -26,7 +26,7 @@ class Evidence:
 def _disturb(labeller: Labeller, images: Tensor, turn: int) -> Tensor:
     scale, gamma, saturation = _DISTURBANCES[turn % len(_DISTURBANCES)]
     mean, std = labeller.model.input_scaling()
-    levels = ((images * std + mean) / 255).clamp(0, 1) ** gamma
+    levels = labeller.levels(images) ** gamma
     levels = torch.lerp(levels.mean(1, keepdim=True), levels, saturation)
     size = [max(round(side * scale), 1) for side in images.shape[-2:]]
     return F.interpolate((levels * 255 - mean) / std, size, mode='bilinear')

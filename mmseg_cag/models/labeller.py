@@ -10,9 +10,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import equations
+from ..equations.borders import thin_parts
 from ..equations.windows import Box
 from .protocols import Agreement, Smoothing, Views
 from .segmentor import CAGSegmentor
+
+_STRIP_RADIUS = 3
 
 
 @dataclass
@@ -100,7 +103,10 @@ class Labeller:
             logits = compared.chunk(2, dim=1)[1].masked_fill(~self.model.anchor_present[:, None, None], -torch.inf)
             runner_up = logits.scatter(1, own[:, None], -torch.inf).max(1)[1]
             contradicted = nearest != own
-            kept = self.guarded[contradicted.long(), own, torch.where(contradicted, nearest, runner_up)]
+            rival = torch.where(contradicted, nearest, runner_up)
+            kept = self.guarded[contradicted.long(), own, rival]
+            if len(self.guarded) > 2:
+                kept |= self.guarded[2, own, rival] & thin_parts(labels[:, 1] == equations.IGNORE, _STRIP_RADIUS)
             labels[:, 1] = torch.where(kept, own, labels[:, 1])
         return labels
 

@@ -134,7 +134,8 @@ class ShareGuard:
     Blanked pixels go to whichever class pushes harder, which is the smaller one. Among many regions such pushes
     cancel, but where one class fills most of the image they thicken all others in every stage. So between that class
     and a small one, doubtful pixels keep their labels, unless the small one is the scarcer of the two beside their
-    shares of the source. One in excess loses the pixels that the anchors contradict.
+    shares of the source. Even then thin strips of doubt keep theirs, since the class may truly be rarer here: it may
+    gain regions, but does not thicken. One in excess loses the pixels that the anchors contradict.
 
     Args:
         tolerance: Two classes are equally scarce within this factor.
@@ -147,11 +148,14 @@ class ShareGuard:
     excess: float = 2.0
 
     def __call__(self, source: Tensor, predicted: Tensor) -> Tensor:
-        """From each class's share of the pixels: (2, C, C), true where a row's label stays though a column rivals it.
+        """From each class's share of the pixels: (3, C, C), true where a row's label stays though a column rivals it.
 
         The first table is for a label that is merely unsure, the second for one that the nearest anchor contradicts.
+        The third is for either kind, where the doubt is only a thin strip.
         """
         standing = (predicted + _SPECK) / (source + _SPECK)
         scarcer = standing[None] * self.tolerance < standing[:, None]
-        held = (predicted[:, None] > 0.5) & (predicted[None] * self.lopsided < predicted[:, None]) & ~scarcer
-        return torch.stack([held | held.T, held | (held.T & (standing[:, None] < self.excess * standing[None]))])
+        small = (predicted[:, None] > 0.5) & (predicted[None] * self.lopsided < predicted[:, None])
+        held, starving = small & ~scarcer, small & scarcer
+        modest = standing[:, None] < self.excess * standing[None]
+        return torch.stack([held | held.T, held | (held.T & modest), starving | starving.T])

@@ -210,6 +210,7 @@ def fine_tuned(job: Job) -> None:
 _HOOK, _STAGE = 'default_hooks.anchors.', 'train_cfg.stage.'
 ABLATIONS: dict[str, Mapping[str, Any]] = {
     'no_anchors': {_HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1},
+    'no_calibration': {'default_hooks.calibration': None},
     'no_opinion': {_HOOK + 'opinion': None},
     'no_guard': {_HOOK + 'guard': None},
     'one_anchor': {_HOOK + 'modes': 1},

@@ -45,6 +45,7 @@ PLUS = {
     'train_cfg.pretrain.settle_bn': True,
     'train_cfg.stage.losses.target_dice': 1.0,
     'default_hooks.verdict': dict(type='VerdictHook', images=2),
+    'default_hooks.calibration': dict(type='CalibrationHook', images=2),
     'train_cfg.num_stages': 2,
     'default_hooks.anchors': dict(
         thresholds=dict(type='ClassThresholds'),

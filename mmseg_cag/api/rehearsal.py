@@ -17,7 +17,7 @@ from mmengine.runner import Runner
 from .. import progress
 from ..datasets.cache import SCENE_BYTES
 from ..datasets.transforms import load_image
-from ..engine import AnchorHook, CAGRunner, CAGTrainLoop, PhaseCheckpointHook, VerdictHook
+from ..engine import AnchorHook, CAGRunner, CAGTrainLoop, CalibrationHook, PhaseCheckpointHook, VerdictHook
 from ..engine.labelling.anchor_hook import MODE_IMAGES
 from ..engine.labelling.briefing import cells_an_image
 from ..engine.labelling.passes import evenly
@@ -96,6 +96,8 @@ def _pass_sizes(runner: CAGRunner) -> dict[str, int]:
                 sizes['Opinion on the target'] = sizes['Labelling pass']
                 cells = source * cells_an_image(opinion, domains.whole_source)
                 sizes['Opinion on the source'] = round(min(opinion.cells, cells))
+        elif isinstance(hook, CalibrationHook):
+            sizes['Calibration'] = min(hook.images, target)
         elif isinstance(hook, VerdictHook):
             sizes['Evidence'] = min(hook.images, target)
         elif isinstance(hook, ReportHook):

@@ -142,6 +142,11 @@ class PseudoLabelDataset(Dataset):
     def label_path(self, folder: Path, index: int) -> Path:
         return folder / f'{self._names[index]}.png'
 
+    def stored_labels(self, index: int) -> np.ndarray:
+        """(2, h, w): the pseudo-labels that are being served for an image, as they are stored."""
+        assert self._folder is not None
+        return read_pseudo_labels(self.label_path(self._folder, index), self._origin)
+
     def get_data_info(self, index: int) -> dict[str, Any]:
         info = self.dataset.get_data_info(index)
         info.pop('seg_map_path', None)

@@ -4,6 +4,7 @@ from functools import partial
 
 from ..moved import moved_attribute
 from .labelling.anchor_hook import AnchorHook
+from .labelling.calibration import CalibrationHook
 from .optim import PhaseOptimWrapper
 from .recovery.checkpoint_hook import PhaseCheckpointHook
 from .running.loop import CAGTrainLoop
@@ -16,6 +17,7 @@ __all__ = [
     'AnchorHook',
     'CAGRunner',
     'CAGTrainLoop',
+    'CalibrationHook',
     'ClassIoUMetric',
     'PhaseCheckpointHook',
     'PhaseOptimWrapper',

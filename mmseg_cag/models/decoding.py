@@ -73,3 +73,10 @@ def decode(heads: Sequence[BaseDecodeHead], levels: Sequence[Tensor]) -> tuple[T
         threshold = min(max(last.threshold, 1e-6), 1 - 1e-6)
         logits = torch.cat([torch.zeros_like(logits), logits - math.log(threshold / (1 - threshold))], dim=1)
     return features, logits, outputs
+
+
+@torch.no_grad()
+def shift_logits(head: BaseDecodeHead, offsets: Tensor) -> None:
+    """Add (C,) ``offsets`` to the logits that :func:`decode` gives, through the classifier's bias."""
+    if head.conv_seg.bias is not None:
+        head.conv_seg.bias += (offsets.diff() if head.out_channels == 1 else offsets).to(head.conv_seg.bias)

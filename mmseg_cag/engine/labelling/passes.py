@@ -57,14 +57,18 @@ def covering_sample(pixels: np.ndarray, size: int) -> list[int]:
     return sorted(chosen)
 
 
-def labels_in(item: Mapping[str, Any], box: Box) -> Tensor:
-    """(1, h, w): a source item's labels under a box of its image. They are at the file's size, which may be another."""
-    truth, size = item['data_samples'].gt_sem_seg.data, item['inputs'].shape[-2:]
+def part_under(maps: Tensor, box: Box, size: Sequence[int]) -> Tensor:
+    """What lies under a box of an image of ``size``, in ``maps`` that cover that image on another grid."""
     own = [
         slice(span.start * full // side, -(-span.stop * full // side))
-        for span, full, side in zip(box, truth.shape[-2:], size, strict=True)
+        for span, full, side in zip(box, maps.shape[-2:], size, strict=True)
     ]
-    return truth[(..., *own)]
+    return maps[(..., *own)]
+
+
+def labels_in(item: Mapping[str, Any], box: Box) -> Tensor:
+    """(1, h, w): a source item's labels under a box of its image. They are at the file's size, which may be another."""
+    return part_under(item['data_samples'].gt_sem_seg.data, box, item['inputs'].shape[-2:])
 
 
 def labelled_features(

@@ -18,7 +18,7 @@ from mmseg_cag.engine.verdict.evidence import Evidence
 from mmseg_cag.engine.verdict.rule import choose, signs
 from mmseg_cag.models.labeller import Labeller
 from mmseg_cag.planning.measure import measure_looks, measure_structures
-from mmseg_cag.planning.plan import DEVICES, choose_appearance, choose_mirror, make_plan
+from mmseg_cag.planning.plan import DEVICES, appearance_settings, choose_appearance, choose_mirror, make_plan
 
 VERDICT = {**ONE_STAGE, 'default_hooks.verdict': dict(type='VerdictHook', images=3)}
 
@@ -45,7 +45,7 @@ def test_thinner_structures_get_a_larger_scale_and_effort_more_time():
         make_plan(looks, looks, labels, DEVICES['cpu'], effort).lengths['stage']
         for effort in ('quick', 'normal', 'thorough')
     ]
-    assert lengths == [30, 100, 400]
+    assert lengths == [45, 150, 600]
 
 
 def test_framed_views_stay_upright_and_come_to_one_size():
@@ -76,6 +76,14 @@ def test_the_target_says_how_far_appearance_is_changed(change, reversal, restyle
     assert (found.reversal.value, found.restyle.value, found.keep_colour) == (reversal, restyle, keep_colour)
 
 
+@pytest.mark.parametrize('grey', [False, True])
+def test_colours_that_both_domains_share_are_left_alone(grey):
+    images = [blobs(seed, 128)[0][..., [1, 1, 1] if grey else [0, 1, 2]] for seed in range(8)]
+    changes = appearance_settings(choose_appearance(measure_looks(images[:4]), measure_looks(images[4:])))
+    assert changes['pretrain']['source_jitter'] == ({'strength': 0.5} if grey else None)
+    assert ('target_jitter' in changes['stage']) != grey
+
+
 @pytest.mark.parametrize('kind', ['ReverseContrast', 'RandomNetworkStyle', 'BlurAndNoise'])
 def test_appearance_parts_change_one_domain_and_no_padding(batch, kind):  # noqa: F811
     before, strong = copy.deepcopy(batch), {} if kind == 'BlurAndNoise' else {'probability': 1}
@@ -100,19 +108,19 @@ def test_several_anchors_stand_for_a_mixed_class():
 
 
 @pytest.mark.parametrize(
-    ('small_share', 'labels'),
-    [(0.1, [0, 1, 1]), (0.3, [0, 1, 255]), (0.03, [255] * 3)],
-    ids=['healthy', 'spreading', 'starving'],
+    ('small_share', 'width', 'labels'),
+    [(0.1, 9, [0, 1, 1]), (0.3, 1, [0, 1, 255]), (0.03, 9, [255] * 3), (0.03, 2, [0, 1, 1])],
+    ids=['healthy', 'spreading', 'starving', 'starving, on a border'],
 )
-def test_the_guard_decides_whose_doubtful_pixels_stay(small_share, labels):
+def test_the_guard_decides_whose_doubtful_pixels_stay(small_share, width, labels):
     model = smoke_model(**{'decode_head.num_classes': 2})
     model.anchor_present[:] = True
     guarded = parts.ShareGuard()(torch.tensor([0.9, 0.1]), torch.tensor([1 - small_share, small_share]))
-    # Distances, then logits: two unsure pixels, one that the anchors contradict, and one that is sure.
-    compared = torch.tensor([[1, 2, 1, 2], [2, 1, 2, 1], [0.1, 0, 0, 0], [0, 0.1, 9, 9]]).view(1, 4, 1, 4)
-    assert Labeller(model, consensus=parts.Consensus(True), guarded=guarded).assign(compared, [0.0, 0.9])[
-        0, 1, 0
-    ].tolist() == [*labels, 1]
+    # Distances, then logits: two unsure strips and one that the anchors contradict, between two that are sure.
+    compared = torch.tensor([[2, 1, 2, 1, 2], [1, 2, 1, 2, 1], [0, 0.1, 0, 0, 0], [9, 0, 0.1, 9, 9]]).view(1, 4, 1, 5)
+    labeller = Labeller(model, consensus=parts.Consensus(True), guarded=guarded)
+    found = labeller.assign(compared.repeat_interleave(width, 3), [0.0, 0.9])[0, 1, 0]
+    assert found.tolist() == np.repeat([1, *labels, 1], width).tolist()
 
 
 def test_batch_norm_settles_with_the_rate():

@@ -27,7 +27,6 @@ from safetensors.torch import save_file
 
 from mmseg_cag import CAGError, adapt
 from mmseg_cag.api.existing_model import adapt_model
-from mmseg_cag.api.rehearsal import rehearse
 from mmseg_cag.cli import main
 from mmseg_cag.equations.probe import label_shares, lifting_bias, share_gaps
 from mmseg_cag.models import FrozenDinoV2
@@ -227,7 +226,8 @@ def test_every_way_in_takes_the_opinion(monkeypatch):
     for work_dir in ('run', 'free'):
         assert read_arrays(Path(work_dir, 'stage1/labelling.npz'))['opinion_centre'].shape == (128,)
     assert 'Opinion on true target labels' in log_text('free')
-    assert rehearse(Config.fromfile('run/resolved_config.py')).seconds > 0
+    assert 'logits shifted' in log_text('run')
+    assert 'logits shifted' not in log_text('free')
 
 
 @pytest.mark.parametrize(('bands', 'side', 'used'), [(3, 1000, True), (4, 1000, False), (3, 10_000, False)])

@@ -32,7 +32,7 @@ class Device:
 
 
 DEVICES = {
-    'cpu': Device('cag/auto_cpu.py', 2, (192**2, 550**2), (128, 160), 750, 100, 10_000_000, 0, (30_000, 350)),
+    'cpu': Device('cag/auto_cpu.py', 2, (192**2, 550**2), (128, 160), 750, 150, 10_000_000, 0, (30_000, 350)),
     'cuda': Device('cag/auto_gpu.py', 4, (448**2, 1100**2), (384, 512), 6000, 1000, 3_000_000_000, 4, (200_000, 1000)),
 }
 # The thinnest class should be this many output cells wide: where that is cheap, and at the least.
@@ -52,6 +52,7 @@ class Appearance:
     reversal: Choice[float]  # the share of source images that become negatives
     restyle: Choice[bool]
     keep_colour: bool  # the domains share their colours, which may then be what tells the classes apart
+    grey: bool = False
 
 
 @dataclass(frozen=True)
@@ -156,16 +157,13 @@ def choose_appearance(source: Looks, target: Looks) -> Appearance:
     within = max(float(np.median(gaps(looks, looks))) for looks in (source, target))
     ratio = float(np.median(gaps(source, target).min(0))) / max(within, 4)
     far = ratio > _FAR_APART or reversal.value > 0
-    alike = ratio < _ALIKE and not far
-    outcome = (
-        'the source is restyled as the target'
-        if far
-        else 'they are changed only mildly'
-        if alike
-        else 'they are changed at random'
-    )
+    alike, grey = ratio < _ALIKE and not far, source.grey and target.grey
+    if alike:
+        outcome = 'they are changed only mildly' if grey else 'they are left as they are'
+    else:
+        outcome = 'the stages restyle the source as the target' if far else 'they are changed at random'
     reason = f"The domains' colours are {ratio:.1f} times their own spread apart, so {outcome}."
-    return Appearance(reversal, Choice(far, reason), alike)
+    return Appearance(reversal, Choice(far, reason), alike, grey)
 
 
 def images_to_label(area: float, device: Device, effort: str) -> int:
@@ -191,8 +189,7 @@ def make_plan(source: Looks, target: Looks, labels: Structures, device: Device, 
     batch = 4 if crop.value <= device.crops[0] else 3
     # A larger crop gets fewer steps, but not in proportion: it has more to learn.
     length_factor *= min(4 * device.crops[0] ** 2 / (batch * crop.value**2), 1) ** 0.75
-    warm = 0.25 * appearance.restyle.value
-    lengths = {'pretrain': device.pretrain * (1 - warm), 'warmup': device.pretrain * warm, 'stage': device.stage}
+    lengths = {'pretrain': device.pretrain, 'stage': device.stage}
     upright, framed = labels.upright > _UPRIGHT or labels.sided > _SIDED, framed_alike(source, target)
     resizes = {name: _resize_arguments(looks[name], scale, framed) for name, scale in scales.value.items()}
     # Under one factor, a few large images among small ones make most of the cost.
@@ -222,6 +219,9 @@ def appearance_settings(appearance: Appearance) -> dict[str, dict[str, Any]]:
     share = appearance.reversal.value
     reverse = {'reverse': {'type': 'ReverseContrast', 'probability': share}} if share else {}
     style = {'style': {'type': 'HistogramMatch'}} if appearance.restyle.value else {}
+    if appearance.keep_colour and not appearance.grey:
+        kept = dict.fromkeys(('restyle', 'source_jitter', 'source_noise'))
+        return {'pretrain': kept, 'warmup': {}, 'stage': {**kept, 'target_jitter': None}}
     if appearance.keep_colour:
         mild = {'restyle': None, 'source_jitter': {'strength': 0.5}}
         return {'pretrain': mild, 'warmup': {}, 'stage': mild}

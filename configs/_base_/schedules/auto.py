@@ -16,12 +16,12 @@ _rare = dict(sampler=dict(type='RareClassSampler'), class_weights=dict(type='Rar
 train_cfg = dict(
     type='CAGTrainLoop',
     pretrain=dict(iters=750, ramp=40, augment=_looks, **_learning, **_rare),
-    # Restyles the source as the target. That does harm unless the two look far apart, so init gives it a length.
+    # Only `mmseg-cag adapt` gives this a length: the model that it is given has never seen such changes.
     warmup=dict(
         iters=0, lr=3e-3, ramp=10, augment=dict(_looks, style=dict(type='HistogramMatch')), **_learning, **_rare
     ),
     stage=dict(
-        iters=100,
+        iters=150,
         lr=2e-3,
         lr_mults=dict(backbone=0.1),  # with the target in view, the features may move
         ramp=5,
@@ -53,6 +53,7 @@ default_hooks = dict(
         consensus=dict(type='Consensus', mutual=True),
         guard=dict(type='ShareGuard'),
     ),
+    calibration=dict(type='CalibrationHook'),
     report=dict(probe_images=12),
     verdict=dict(type='VerdictHook'),
 )

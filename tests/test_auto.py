@@ -108,14 +108,22 @@ def test_several_anchors_stand_for_a_mixed_class():
 
 
 @pytest.mark.parametrize(
-    ('small_share', 'width', 'labels'),
-    [(0.1, 9, [0, 1, 1]), (0.3, 1, [0, 1, 255]), (0.03, 9, [255] * 3), (0.03, 2, [0, 1, 1])],
-    ids=['healthy', 'spreading', 'starving', 'starving, on a border'],
+    ('small_share', 'width', 'doubt', 'labels'),
+    [
+        (0.1, 9, 0, [0, 1, 1]),
+        (0.3, 1, 0, [0, 1, 255]),
+        (0.03, 9, 0, [255] * 3),
+        (0.03, 2, 0.001, [0, 1, 1]),
+        (0.03, 2, 0.01, [255] * 3),
+    ],
+    ids=['healthy', 'spreading', 'scarce', 'scarce, on a border', 'scarce and hesitant, on a border'],
 )
-def test_the_guard_decides_whose_doubtful_pixels_stay(small_share, width, labels):
+def test_the_guard_decides_whose_doubtful_pixels_stay(small_share, width, doubt, labels):
     model = smoke_model(**{'decode_head.num_classes': 2})
     model.anchor_present[:] = True
-    guarded = parts.ShareGuard()(torch.tensor([0.9, 0.1]), torch.tensor([1 - small_share, small_share]))
+    small = torch.where(torch.arange(100) < 100 * small_share, 1, doubt)
+    shares = torch.tensor([[0.9, 0.1], [1 - small_share, small_share]])
+    guarded = parts.ShareGuard()(*shares, torch.stack([1 - small, small], dim=1))
     # Distances, then logits: two unsure strips and one that the anchors contradict, between two that are sure.
     compared = torch.tensor([[2, 1, 2, 1, 2], [1, 2, 1, 2, 1], [0, 0.1, 0, 0, 0], [9, 0, 0.1, 9, 9]]).view(1, 4, 1, 5)
     labeller = Labeller(model, consensus=parts.Consensus(True), guarded=guarded)

@@ -134,28 +134,38 @@ class ShareGuard:
     Blanked pixels go to whichever class pushes harder, which is the smaller one. Among many regions such pushes
     cancel, but where one class fills most of the image they thicken all others in every stage. So between that class
     and a small one, doubtful pixels keep their labels, unless the small one is the scarcer of the two beside their
-    shares of the source. Even then thin strips of doubt keep theirs, since the class may truly be rarer here: it may
-    gain regions, but does not thicken. One in excess loses the pixels that the anchors contradict.
+    shares of the source. It may truly be rarer here, so unless the network is hesitant about it, thin strips of doubt
+    still keep their labels: it may gain regions, but does not thicken. One in excess loses the pixels that the anchors
+    contradict.
 
     Args:
         tolerance: Two classes are equally scarce within this factor.
         lopsided: One class is small beside another from this factor on.
         excess: A small class is in excess from this factor on. True shares differ between domains, so it is wide.
+        hesitant: The network is hesitant about a class whose mean probability is this many times its share.
     """
 
     tolerance: float = 1.25
     lopsided: float = 1.5
     excess: float = 2.0
+    hesitant: float = 1.12
 
-    def __call__(self, source: Tensor, predicted: Tensor) -> Tensor:
-        """From each class's share of the pixels: (3, C, C), true where a row's label stays though a column rivals it.
+    def __call__(self, source: Tensor, predicted: Tensor, probabilities: Tensor | None = None) -> Tensor:
+        """(3, C, C), true where a row's label stays though a column rivals it.
 
-        The first table is for a label that is merely unsure, the second for one that the nearest anchor contradicts.
-        The third is for either kind, where the doubt is only a thin strip.
+        The first table is for a label that is merely unsure, the second for one that the nearest anchor contradicts,
+        and the third for either where the doubt is a thin strip.
+
+        Args:
+            source, predicted: Each class's share of the source's labels, and of the target's.
+            probabilities: The network's, on a sample of the target, (cells, C).
         """
         standing = (predicted + _SPECK) / (source + _SPECK)
         scarcer = standing[None] * self.tolerance < standing[:, None]
         small = (predicted[:, None] > 0.5) & (predicted[None] * self.lopsided < predicted[:, None])
-        held, starving = small & ~scarcer, small & scarcer
+        held, rarer = small & ~scarcer, small & scarcer
+        if probabilities is not None:
+            won = torch.bincount(probabilities.argmax(1), minlength=len(source))
+            rarer &= probabilities.sum(0) < self.hesitant * won
         modest = standing[:, None] < self.excess * standing[None]
-        return torch.stack([held | held.T, held | (held.T & modest), starving | starving.T])
+        return torch.stack([held | held.T, held | (held.T & modest), rarer | rarer.T])

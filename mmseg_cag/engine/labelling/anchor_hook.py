@@ -234,8 +234,9 @@ class AnchorHook(Hook):
         log(f'{phase.name}: anchor spacing {spacing:.3f}, margin {margin:.3f}')
         thresholds: Tensor = torch.tensor([[margin], [self.prob_threshold]]).float().repeat(1, model.num_classes)
         assert labeller.centres is not None
+        if 'recentring' in self.parts or 'guard' in self.parts:
+            rows, probabilities = survey.sample_outputs(labeller, target, self.survey_images, **domains.loader_options)
         if 'recentring' in self.parts:
-            rows = survey.sample_features(labeller, target, self.survey_images, **domains.loader_options)
             labeller.centres = self.parts['recentring'](rows.to(model.anchors), labeller.centres, model.anchor_present)
         scores, classes = survey.sample_scores(labeller, target, self.survey_images, **domains.loader_options)
         if 'thresholds' in self.parts:
@@ -249,7 +250,8 @@ class AnchorHook(Hook):
                 torch.from_numpy(domains.source_pixels.sum(0)),
                 torch.bincount(classes[1], minlength=model.num_classes),
             )
-            guarded['guarded'] = self.parts['guard'](*(own / own.sum() for own in counts)).numpy()
+            source, predicted = (own / own.sum() for own in counts)
+            guarded['guarded'] = self.parts['guard'](source, predicted, probabilities).numpy()
         return {
             **guarded,
             **briefed,

@@ -45,14 +45,20 @@ def sample_scores(labeller: Labeller, dataset: SegDataset, count: int, **options
     return scores, classes.long()
 
 
-def sample_features(labeller: Labeller, dataset: SegDataset, count: int, **options: Any) -> Tensor:
-    """(cells, D) features from ``count`` images."""
+def sample_outputs(labeller: Labeller, dataset: SegDataset, count: int, **options: Any) -> tuple[Tensor, Tensor]:
+    """(cells, D) features and (cells, C) probabilities from ``count`` images."""
 
     def measure(images: Tensor) -> Tensor:
-        rows = pixel_rows(labeller.forward(images)[0])[0]
-        return rows[scattered(len(rows), _FEATURES_AN_IMAGE)]
+        features, logits = labeller.forward(images)
+        kept = scattered(features[0, 0].numel(), _FEATURES_AN_IMAGE)
+        return torch.cat([pixel_rows(features)[0][kept], pixel_rows(logits)[0][kept].softmax(1)], dim=1)
 
-    return _gather(labeller, dataset, count, measure, **options)
+    rows, classes = _gather(labeller, dataset, count, measure, **options), labeller.model.num_classes
+    return rows[:, :-classes], rows[:, -classes:]
+
+
+def sample_features(labeller: Labeller, dataset: SegDataset, count: int, **options: Any) -> Tensor:
+    return sample_outputs(labeller, dataset, count, **options)[0]
 
 
 def margin_histograms(margins: Tensor, classes: Tensor, thresholds: Tensor) -> dict[str, Any]:

@@ -2,10 +2,16 @@
 
 import statistics
 import time
+import weakref
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
+_PRODUCTS = ('convolution', 'convolution_backward', 'mm', 'addmm', 'bmm', 'baddbmm')
 Work = Callable[[], object]
 
 
@@ -44,6 +50,47 @@ def peak_bytes(work: Work) -> int:
     assert profile.kineto_results is not None
     changes = sorted((e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == '[memory]')
     return int(torch.tensor([change for _, change in changes]).cumsum(0).max())
+
+
+class _Allocations(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.held = self.peak = 0
+        self._known: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
+
+    def _freed(self, size: int) -> None:
+        self.held -= size
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **(kwargs or {}))
+        self._known.update(own.untyped_storage() for own in tree_leaves((args, kwargs)) if torch.is_tensor(own))
+        for storage in (own.untyped_storage() for own in tree_leaves(result) if torch.is_tensor(own)):
+            if storage not in self._known:
+                self._known.add(storage)
+                self.held += storage.nbytes()
+                weakref.finalize(storage, self._freed, storage.nbytes())
+        self.peak = max(self.peak, self.held)
+        return result
+
+
+class _WithoutProducts(TorchDispatchMode):
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function.overloadpacket.__name__ not in _PRODUCTS:
+            return function(*args, **(kwargs or {}))
+        with FakeTensorMode() as mode:
+            fakes = tree_map_only(torch.Tensor, mode.from_tensor, args)
+            shapes = function(*fakes, **(kwargs or {}))
+        return tree_map_only(
+            torch.Tensor, lambda own: torch.empty_strided(own.shape, own.stride(), dtype=own.dtype).zero_(), shapes
+        )
+
+
+def peak_bytes_dry(work: Work) -> int:
+    """:func:`peak_bytes` with zeros for each convolution and matrix product, which take a CPU minutes. It counts the
+    tensors that operations return, and no kernel's scratch space."""
+    with _WithoutProducts(), _Allocations() as allocations:
+        work()
+    return allocations.peak
 
 
 def spread(values: Sequence[float]) -> str:

@@ -1,6 +1,7 @@
 """The end of a stage: each class is made as wide as the stage's labels have it."""
 
 import itertools
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -40,9 +41,11 @@ def test_borders_and_thin_parts_equal_plain_loops(seed):
 def test_a_planted_leaning_is_found(seed):
     logits = 3 * torch.randn(20_000, 4, generator=torch.Generator().manual_seed(seed)) + torch.tensor([3, 0, 0, -99])
     labels, leaning = logits.argmax(1), torch.tensor([0, 1.5, -0.7, 0])
-    assert matching_offsets(logits + leaning, labels, 2).tolist() == pytest.approx([0, -1.5, 0.7, 0], abs=0.02)
-    assert matching_offsets(logits + leaning, labels, 1)[1] == -1
-    assert matching_offsets(logits[:0], labels[:0], 2).tolist() == [0] * 4
+    none, found = torch.zeros(4).bool(), partial(matching_offsets, logits + leaning, labels)
+    assert found(2, none).tolist() == pytest.approx([0, -1.5, 0.7, 0], abs=0.02)
+    assert found(1, none)[1] == -1
+    assert found(2, ~none).sign().tolist() == [0, -1, 0, 0]
+    assert matching_offsets(logits[:0], labels[:0], 2, none).tolist() == [0] * 4
 
 
 @pytest.mark.parametrize('channels', [1, 2])

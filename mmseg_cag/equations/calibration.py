@@ -7,10 +7,10 @@ _SPECK = 20  # pixels added to every count, so that a class with hardly any stay
 _ROUNDS = 60
 
 
-def matching_offsets(logits: Tensor, labels: Tensor, limit: float) -> Tensor:
+def matching_offsets(logits: Tensor, labels: Tensor, limit: float, plentiful: Tensor) -> Tensor:
     """(C,), to add to (pixels, C) ``logits`` so that each class wins as many pixels as ``labels`` gives it.
 
-    The commonest class gets 0, and none gets more than ``limit`` either way.
+    The commonest class gets 0, and none gets more than ``limit`` either way. No ``plentiful`` class is raised.
     """
 
     def counts(classes: Tensor) -> Tensor:
@@ -18,6 +18,7 @@ def matching_offsets(logits: Tensor, labels: Tensor, limit: float) -> Tensor:
 
     wanted, offsets = counts(labels), logits.new_zeros(logits.shape[1])
     for _ in range(_ROUNDS):
-        offsets = (offsets + (wanted / counts((logits + offsets).argmax(1))).log()).clamp(-limit, limit)
+        offsets += (wanted / counts((logits + offsets).argmax(1))).log()
+        offsets = offsets.clamp(min=-limit).minimum(limit * ~plentiful)
         offsets[wanted.argmax()] = 0
     return offsets

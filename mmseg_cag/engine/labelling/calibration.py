@@ -11,6 +11,7 @@ from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 from torch import Tensor
 
+from ...datasets.labels import count_values
 from ...equations.borders import near_borders
 from ...equations.calibration import matching_offsets
 from ...errors import CAGError
@@ -32,7 +33,8 @@ class CalibrationHook(Hook):
 
     Dice, class weights and the source's habits make a network draw some classes wider than it was taught. Left alone,
     the next stage would learn that and widen them again. Only pixels near the labels' borders count, so a region that
-    the network has newly found costs nothing. With true target labels nothing is shifted: they may move borders.
+    the network has newly found costs nothing. A class that has more of the target than of the source is never widened:
+    the network may rightly have dropped false regions of it. With true target labels nothing is shifted.
 
     Args:
         images: How many of the stage's target images are looked at.
@@ -46,6 +48,10 @@ class CalibrationHook(Hook):
                 'more, and a number of 0 or more.'
             )
         self.images, self.limit = images, limit
+
+    def before_train(self, runner: Runner) -> None:
+        pixels = runner.train_loop.domains.source_pixels.sum(0)  # which all ranks count together
+        self._source = pixels / pixels.sum()
 
     def before_phase(self, runner: Runner, phase: Phase) -> None:
         self._phase = phase
@@ -63,14 +69,15 @@ class CalibrationHook(Hook):
         domains, labeller = loop.domains, Labeller(loop.model.eval())
         labelled = sorted(set(domains.target.epoch))
         indices = [labelled[place] for place in evenly(len(labelled), self.images)]
+        samples: list[tuple[Tensor, Tensor]] = []
+        shares = np.zeros(loop.model.num_classes)
         with visit(domains.whole_target, indices, 'Calibration') as items:
-            samples = [
-                sample
-                for item, index in zip(items, indices, strict=True)
-                for sample in _border_pixels(labeller, item, torch.from_numpy(domains.target.stored_labels(index)[1]))
-            ]
+            for item, index in zip(items, indices, strict=True):
+                stored = domains.target.stored_labels(index)[1]
+                shares += count_values(stored)[: len(shares)] / stored.size / len(indices)
+                samples += _border_pixels(labeller, item, torch.from_numpy(stored))
         logits, labels = map(torch.cat, zip(*samples, strict=True))
-        return matching_offsets(logits, labels, self.limit).numpy()
+        return matching_offsets(logits, labels, self.limit, torch.from_numpy(shares > self._source)).numpy()
 
 
 def _border_pixels(labeller: Labeller, item: Mapping[str, Any], stored: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

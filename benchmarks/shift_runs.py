@@ -113,9 +113,7 @@ def ceiling(job: Job) -> None:
 
 def _from_before_the_stages(job: Job) -> dict[str, Any]:
     """A phase's batches follow from the seed and its name, so this equals a whole run."""
-    whole = job.after('adapt')
-    last = 'warmup' if (whole / 'warmup').exists() else 'pretrain'
-    return {'load_from': str(whole / last / 'model.pth'), 'train_cfg.pretrain': None, 'train_cfg.warmup': None}
+    return {'load_from': str(job.after('adapt') / 'pretrain/model.pth'), 'train_cfg.pretrain': None}
 
 
 def other_stages(job: Job, changes: Mapping[str, Any]) -> None:

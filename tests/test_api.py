@@ -208,7 +208,9 @@ def test_corrected_labels_replace_pseudo_labels_where_they_say_something(capsys)
     Path('todo/1.json').write_text(json.dumps(page))
     init(**BLOB_FOLDERS, classes=BLOB_CLASSES, target_labels='todo')
     assert "still have the flag 'model-labelled'" in capsys.readouterr().err
-    settings = make_config(Path('adapt.py'), 'unused').target_dataloader.dataset
+    cfg = make_config(Path('adapt.py'), 'unused')
+    assert cfg.train_cfg.stage.losses.source_ce < cfg.train_cfg.stage.losses.target_ce_prob
+    settings = cfg.target_dataloader.dataset
     assert (load_label(DATASETS.build(settings).known[1]) == truth).mean() > 0.995
 
     Path('todo/1.json').write_text(
@@ -220,6 +222,8 @@ def test_corrected_labels_replace_pseudo_labels_where_they_say_something(capsys)
         write_pseudo_labels(target.label_path(Path('stage'), index), np.ones((2, 8, 8), np.uint8), 'made')
     target.use_labels(Path('stage'), 'made')
     assert (target[1]['data_samples'].gt_sem_seg.data.numpy() == np.where(truth == 2, 2, 1)).all()
+    assert target.stored_labels(1).tolist() == np.where(truth == 2, 2, 1)[4::8, 4::8].tolist()
+    assert (target.stored_labels(0) == 1).all()
     drawn = [Stream(target, 0, 1).sample(position)['data_samples'].img_path for position in range(200)]
     assert np.mean([path.endswith('1.png') for path in drawn]) == pytest.approx(0.5 + 0.5 / 4, abs=0.1)
 

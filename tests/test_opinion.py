@@ -225,9 +225,8 @@ def test_every_way_in_takes_the_opinion(monkeypatch):
     )
     for work_dir in ('run', 'free'):
         assert read_arrays(Path(work_dir, 'stage1/labelling.npz'))['opinion_centre'].shape == (128,)
+        assert 'logits shifted' in log_text(work_dir)
     assert 'Opinion on true target labels' in log_text('free')
-    assert 'logits shifted' in log_text('run')
-    assert 'logits shifted' not in log_text('free')
 
 
 @pytest.mark.parametrize(('bands', 'side', 'used'), [(3, 1000, True), (4, 1000, False), (3, 10_000, False)])

@@ -16,7 +16,15 @@ from ..datasets.label_source import LabelFlags, image_options, labelled_options
 from ..datasets.union import SegDataset, Settings, build_union, configured_classes, kind_of, members, prediction_steps
 from ..engine.labelling.passes import evenly
 from ..errors import CAGError, config_key, raise_faults
-from ..planning.plan import DEVICES, EFFORTS, appearance_settings, choose_appearance, choose_opinion, images_to_label
+from ..planning.plan import (
+    DEVICES,
+    EFFORTS,
+    LOSSES_BESIDE_LABELS,
+    appearance_settings,
+    choose_appearance,
+    choose_opinion,
+    images_to_label,
+)
 from ..planning.ranges import measure_reading
 from ..progress import note
 from ..storage.checkpoints import read_checkpoint
@@ -261,6 +269,7 @@ def _write_config(
             settings['pass_scales'] = {'source': own['pass_scales']['source']}
     settings['train_dataloader'].update(batch_size=batch, num_workers=device.workers, dataset=dataset)
     settings['train_cfg'] = _schedule(recipe, rate, effort, augment, changed)
+    settings['train_cfg']['stage']['losses'].update(LOSSES_BESIDE_LABELS if labelled else {})
     text = f'# Written by `mmseg-cag adapt` (format {FORMAT}).\n{config_text(settings)}'
     write_bytes(files.root / 'adapt.py', text.encode())
     return load_config(files.root / 'adapt.py')

@@ -143,9 +143,13 @@ class PseudoLabelDataset(Dataset):
         return folder / f'{self._names[index]}.png'
 
     def stored_labels(self, index: int) -> np.ndarray:
-        """(2, h, w): the pseudo-labels that are being served for an image, as they are stored."""
+        """The probability labels that are being served for an image, under any true ones, on the stored grid."""
         assert self._folder is not None
-        return read_pseudo_labels(self.label_path(self._folder, index), self._origin)
+        labels = read_pseudo_labels(self.label_path(self._folder, index), self._origin)[1]
+        if index not in self.known:
+            return labels
+        known = resize_map(load_label(self.known[index]), labels.shape)
+        return np.where(known == IGNORE, labels, known)
 
     def get_data_info(self, index: int) -> dict[str, Any]:
         info = self.dataset.get_data_info(index)

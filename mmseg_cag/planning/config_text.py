@@ -8,7 +8,7 @@ from mmengine.config import Config
 
 from ..config_files import config_path, config_text, literal
 from ..storage.files import FORMAT
-from .plan import Device, Plan, appearance_settings
+from .plan import LOSSES_BESIDE_LABELS, Device, Plan, appearance_settings
 
 _DATA = """
 
@@ -86,10 +86,12 @@ def adapt_text(
         **(_other_bands(device, bands) if bands != 3 else {}),
     }
     augment = appearance_settings(plan.appearance)
-    phases = {
+    phases: dict[str, dict[str, Any]] = {
         name: {'iters': iters, **({'augment': augment[name]} if augment[name] else {})}
         for name, iters in plan.lengths.items()
     }
+    if 'labelled' in folders:
+        phases['stage']['losses'] = LOSSES_BESIDE_LABELS
     looks = f'{plan.appearance.reversal.reason} {plan.appearance.restyle.reason} The lengths follow from --effort.'
     return (
         text

@@ -45,6 +45,8 @@ _UPRIGHT, _SIDED = 0.1, 0.4
 _CLEAR_SKEW, _SKEW_GAP = 0.2, 0.5
 _ALIKE, _FAR_APART = 0.6, 1.5
 _LEAST_LABELLED, _OPINION_OVERRUN = 8, 4
+# In a stage with true target labels. Where the source's labels follow other habits, the target's should win.
+LOSSES_BESIDE_LABELS = {'source_ce': 0.3, 'source_dice': 0.3}
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ class CalibrationHook(Hook):
     Dice, class weights and the source's habits make a network draw some classes wider than it was taught. Left alone,
     the next stage would learn that and widen them again. Only pixels near the labels' borders count, so a region that
     the network has newly found costs nothing. A class that has more of the target than of the source is never widened:
-    the network may rightly have dropped false regions of it. With true target labels nothing is shifted.
+    the network may rightly have dropped false regions of it. Where some images have true labels, those alone count.
 
     Args:
         images: How many of the stage's target images are looked at.
@@ -58,7 +58,7 @@ class CalibrationHook(Hook):
 
     def after_train_epoch(self, runner: Runner) -> None:
         loop = runner.train_loop
-        if not self._phase.objective.stores_labels or loop.domains.target.known:
+        if not self._phase.objective.stores_labels:
             return
         offsets = on_main(lambda: self._offsets(loop))
         shift_logits(loop.model.heads[-1], torch.from_numpy(offsets))
@@ -67,17 +67,18 @@ class CalibrationHook(Hook):
 
     def _offsets(self, loop: 'CAGTrainLoop') -> np.ndarray:
         domains, labeller = loop.domains, Labeller(loop.model.eval())
-        labelled = sorted(set(domains.target.epoch))
+        labelled = sorted(set(domains.target.known or domains.target.epoch))
         indices = [labelled[place] for place in evenly(len(labelled), self.images)]
         samples: list[tuple[Tensor, Tensor]] = []
         shares = np.zeros(loop.model.num_classes)
         with visit(domains.whole_target, indices, 'Calibration') as items:
             for item, index in zip(items, indices, strict=True):
-                stored = domains.target.stored_labels(index)[1]
+                stored = domains.target.stored_labels(index)
                 shares += count_values(stored)[: len(shares)] / stored.size / len(indices)
                 samples += _border_pixels(labeller, item, torch.from_numpy(stored))
         logits, labels = map(torch.cat, zip(*samples, strict=True))
-        return matching_offsets(logits, labels, self.limit, torch.from_numpy(shares > self._source)).numpy()
+        plentiful = torch.from_numpy(shares > self._source) & (not domains.target.known)
+        return matching_offsets(logits, labels, self.limit, plentiful).numpy()
 
 
 def _border_pixels(labeller: Labeller, item: Mapping[str, Any], stored: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -59,11 +59,11 @@ def covering_sample(pixels: np.ndarray, size: int) -> list[int]:
 
 def part_under(maps: Tensor, box: Box, size: Sequence[int]) -> Tensor:
     """What lies under a box of an image of ``size``, in ``maps`` that cover that image on another grid."""
-    own = [
+    rows, columns = (
         slice(span.start * full // side, -(-span.stop * full // side))
         for span, full, side in zip(box, maps.shape[-2:], size, strict=True)
-    ]
-    return maps[(..., *own)]
+    )
+    return maps[..., rows, columns]
 
 
 def labels_in(item: Mapping[str, Any], box: Box) -> Tensor:

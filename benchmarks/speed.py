@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 import torch
 from measure import Work, peak_bytes, seconds, spread, time_ratios
+from mmcv.cnn import ConvModule
 from mmengine.config import Config
 from mmengine.device import get_device
 from mmengine.model import revert_sync_batchnorm
@@ -47,7 +48,7 @@ from mmseg_cag.storage.pseudo_labels import write_pseudo_labels
 Figures = dict[str, list[float]]
 TARGETS = {
     'step_fp32': '<= 1.00', 'step_memory': '<= 1.10', 'step_amp': '<= 0.45', 'anchor_pass': '<= 1.15',
-    'step_amp_compiled': '', 'step_best': '<= 0.33', 'two_runs': 'near 2', 'onnx': '',
+    'step_amp_compiled': '', 'step_amp_all_compiled': '', 'step_best': '<= 0.33', 'two_runs': 'near 2', 'onnx': '',
     'label_pass': '<= 1.15', 'labelling_speedup': '>= 10', 'labelling_memory_over_features': '< 19',
     'data_wait': '<= 0.10', 'passes_10x_memory': '<= 1.1', 'passes_10x_time': '<= 11', 'label_kb': '<= 150',
 }  # fmt: skip
@@ -79,12 +80,16 @@ def build_runner(name: str, folder: Path, size: tuple[int, int] | None = None, c
 def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int, compiled: bool) -> Figures:
     """A stage's step beside a stock supervised step on the same two images. Learning rates are 0 for both."""
 
-    def ours(amp: bool, inductor: bool = False) -> tuple[Any, Any, Work]:
+    def ours(amp: bool, inductor: str = '') -> tuple[Any, Any, Work]:
         runner = build_runner(name, folder, size)
         loop = runner.train_loop
         runner.cfg.optim_wrapper.type = 'AmpOptimWrapper' if amp else 'OptimWrapper'
         if inductor:
             compile_network(loop.model, {})
+        if inductor == 'all':  # by parts, since dynamo cannot trace the catch of f_D
+            for block in loop.model.decode_head.modules():
+                if isinstance(block, ConvModule):
+                    block.compile()
         trainer = PhaseTrainer(runner, loop.model, loop.phases[-1])
         batch = trainer.start(loop.domains, 0, 10**6, [0, 0])[0]
         trainer.optim_wrapper.scale_rates(0)
@@ -109,9 +114,11 @@ def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int, c
 
     settings = {'step_fp32': fp32, 'step_amp': ours(amp=True)[2]}
     if compiled and (get_device() == 'cuda' or shutil.which('g++')):
-        settings['step_amp_compiled'] = ours(amp=True, inductor=True)[2]
+        settings['step_amp_compiled'] = ours(amp=True, inductor='backbone')[2]
+        settings['step_amp_all_compiled'] = ours(amp=True, inductor='all')[2]
     ratios = time_ratios(baseline, settings, repeats)
-    ratios['step_best'] = min(ratios.values(), key=statistics.median)
+    offered = [own for key, own in ratios.items() if key != 'step_amp_all_compiled']  # no config key asks for that
+    ratios['step_best'] = min(offered, key=statistics.median)
     states = [value for state in wrapper.optimizer.state.values() for value in state.values()]
     resident = sum(tensor.nbytes for tensor in (*stock.parameters(), *states))
     return {**ratios, 'step_memory': [(resident + peak_bytes(fp32)) / (resident + peak_bytes(baseline))]}

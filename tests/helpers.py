@@ -43,6 +43,7 @@ PLUS = {
     ),
     'train_cfg.stage2': dict(teacher=dict(type='MeanTeacher'), freeze_bn='none'),
     'train_cfg.pretrain.settle_bn': True,
+    'train_cfg.pretrain.class_priors': True,
     'train_cfg.stage.losses.target_dice': 1.0,
     'default_hooks.verdict': dict(type='VerdictHook', images=2),
     'default_hooks.calibration': dict(type='CalibrationHook', images=2),

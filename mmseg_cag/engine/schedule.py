@@ -25,6 +25,7 @@ _KEYS = (
     'sampler',
     'class_weights',
     'settle_bn',
+    'class_priors',
 )
 _SETTLING_SPANS = 12  # the last statistics average a twelfth of the phase
 
@@ -46,6 +47,10 @@ class Phase:
     @property
     def lr_mults(self) -> Mapping[str, float] | None:
         return self.settings.get('lr_mults')
+
+    @property
+    def class_priors(self) -> bool:
+        return bool(self.settings.get('class_priors'))
 
     @property
     def needs_anchors(self) -> bool:

@@ -12,6 +12,7 @@ from ..equations import IGNORE
 from ..errors import CAGError
 from .step import HeadOutput
 
+_LEAST_PRIOR = 1e-4  # of the largest; a class that starts lower would take too long to rise
 _UNSUITED = {
     'PIDHead': 'needs edge labels, which the target does not have',
     'STDCHead': 'predicts boundaries, not classes, and works as an auxiliary_head only',
@@ -80,3 +81,13 @@ def shift_logits(head: BaseDecodeHead, offsets: Tensor) -> None:
     """Add (C,) ``offsets`` to the logits that :func:`decode` gives, through the classifier's bias."""
     if head.conv_seg.bias is not None:
         head.conv_seg.bias += (offsets.diff() if head.out_channels == 1 else offsets).to(head.conv_seg.bias)
+
+
+def start_at_priors(head: BaseDecodeHead, masses: Tensor) -> None:
+    """Make an untrained classifier, whose bias is still 0, predict each class in proportion to its (C,) ``masses``.
+
+    A bias moves too slowly to get there by itself. The weights would then be spent on holding rare classes down, and
+    a very rare one may never be predicted at all.
+    """
+    if head.conv_seg.bias is not None and not head.conv_seg.bias.any():
+        shift_logits(head, (masses / masses.max()).float().clamp(min=_LEAST_PRIOR).log())

@@ -93,6 +93,9 @@ def adapt_text(
     if 'labelled' in folders:
         phases['stage']['losses'] = LOSSES_BESIDE_LABELS
     looks = f'{plan.appearance.reversal.reason} {plan.appearance.restyle.reason} The lengths follow from --effort.'
+    if plan.class_priors:
+        phases['pretrain']['class_priors'] = True
+        looks += " One class dwarfs another, so the classifier starts at the classes' shares."
     return (
         text
         + config_text({'model': model})

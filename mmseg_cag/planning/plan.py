@@ -45,6 +45,7 @@ _UPRIGHT, _SIDED = 0.1, 0.4
 _CLEAR_SKEW, _SKEW_GAP = 0.2, 0.5
 _ALIKE, _FAR_APART = 0.6, 1.5
 _LEAST_LABELLED, _OPINION_OVERRUN = 8, 4
+_SPARSE = 20  # a background is this many times the area of a sparse class
 # In a stage with true target labels. Where the source's labels follow other habits, the target's should win.
 LOSSES_BESIDE_LABELS = {'source_ce': 0.3, 'source_dice': 0.3}
 
@@ -69,6 +70,7 @@ class Plan:
     stages: int
     target_images: int
     opinion: Choice[dict[str, Any] | None]
+    class_priors: bool = False
 
 
 def framed_alike(source: Looks, target: Looks) -> bool:
@@ -138,6 +140,12 @@ def choose_mirror(labels: Structures) -> Choice[bool]:
     if labels.sided > _SIDED:
         return Choice(False, 'Two classes would swap places, as left and right lungs do, so images are not mirrored.')
     return Choice(True, "No two classes are each other's mirror image, so images are mirrored.")
+
+
+def is_sparse(labels: Structures) -> bool:
+    """Whether a background fills most of the labels and dwarfs some class, as a surface does its defects."""
+    shares = labels.shares[labels.shares > 0]
+    return bool(len(shares) and shares.max() > max(0.5, _SPARSE * shares.min()))
 
 
 def choose_appearance(source: Looks, target: Looks) -> Appearance:
@@ -213,6 +221,7 @@ def make_plan(source: Looks, target: Looks, labels: Structures, device: Device, 
         stages,
         images_to_label(area, device, effort),
         choose_opinion(target.bands, area, len(target.sizes), device, effort),
+        is_sparse(labels),
     )
 
 

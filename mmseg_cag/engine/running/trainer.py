@@ -14,6 +14,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from ...errors import CAGError, config_key
 from ...models import CAGSegmentor
+from ...models.decoding import start_at_priors
 from ...models.protocols import ClassWeights, Sampler
 from ..optim import build_phase_optimizer
 from ..recovery.ranks import SharedFlag
@@ -76,8 +77,12 @@ class PhaseTrainer:
         runner.model, runner.optim_wrapper = self._wrapped, self.optim_wrapper
         if self._sampler is not None:
             self._sampler.fit(domains.source_pixels)
+        weights = torch.ones(model.num_classes, device='cpu')
         if self._class_weights is not None:
-            model.weigh_classes(torch.from_numpy(self._class_weights(domains.source_pixels)))
+            weights = torch.from_numpy(self._class_weights(domains.source_pixels))
+            model.weigh_classes(weights)
+        if self._phase.class_priors and not step:
+            start_at_priors(model.heads[-1], weights * torch.from_numpy(domains.source_pixels.sum(0)))
         streams = [
             Stream(domains.source, derive_seed(self._seed, 'source'), domains.batch_sizes[0], seen[0], self._sampler)
         ]

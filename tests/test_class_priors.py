@@ -1,0 +1,47 @@
+"""A classifier that starts at the source's class shares, and when `init` asks for one."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import BLOB_FOLDERS, lay_out_blobs, save, smoke_config, smoke_model, train, weights
+from mmengine.config import Config
+
+from mmseg_cag.api.initialising import init
+from mmseg_cag.models.decoding import start_at_priors
+
+BIAS = 'decode_head.conv_seg.bias'
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ('masses', 'channels', 'expected'),
+    [([90, 10], 1, [0.9, 0.1]), ([6, 3, 1], 3, [0.6, 0.3, 0.1]), ([5, 0], 2, [0.9999, 0.0001])],
+)
+def test_a_blank_classifier_predicts_the_shares(masses, channels, expected):
+    model = smoke_model(**{'decode_head.num_classes': len(masses), 'decode_head.out_channels': channels}).eval()
+    model.decode_head.threshold = 0.5
+    for parameter in model.decode_head.conv_seg.parameters():
+        parameter.data.zero_()
+    start_at_priors(model.decode_head, torch.tensor(masses))
+    start_at_priors(model.decode_head, torch.tensor(masses[::-1]))  # no longer blank, so it is left alone
+    found = model.features_and_logits(torch.randn(1, 3, 32, 32))[1].softmax(1)[0, :, 0, 0]
+    assert found.tolist() == pytest.approx(expected, rel=1e-3)
+
+
+def test_pretraining_starts_at_the_weighted_shares():
+    pretrain = dict(iters=1, lr=0, class_priors=True, class_weights=dict(type='RareClassWeights', power=0.5))
+    changes = {'train_cfg.pretrain': pretrain, 'train_cfg.warmup': None, 'train_cfg.num_stages': 0}
+    pixels = train(smoke_config('run', changes)).train_loop.domains.source_pixels.sum(0)
+    assert weights('run', 'pretrain')[BIAS].tolist() == pytest.approx(np.log(pixels / pixels.max()) / 2, abs=1e-5)
+
+
+@pytest.mark.parametrize(('rows', 'sparse'), [((2, 0), True), ((8, 2), True), ((8, 0), False), ((31, 1), False)])
+def test_init_asks_for_priors_where_a_background_dwarfs_a_class(rows, sparse):
+    lay_out_blobs(labels=False)
+    labels = np.repeat(np.uint8([1, 2, 0]), [*rows, 64 - sum(rows)])[:, None].repeat(64, 1)
+    for index in range(3):
+        save(Path(f'labels/{index}.png'), labels)
+    config = init(**BLOB_FOLDERS, classes=['surface', 'stain', 'crack']).config
+    assert Config.fromfile(config).train_cfg.pretrain.get('class_priors', False) == sparse

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-_STREET_CLASSES = ('sky', 'building', 'pole', 'road', 'sidewalk', 'tree', 'sign', 'fence', 'car', 'pedestrian')
+STREET_CLASSES = ('sky', 'building', 'pole', 'road', 'sidewalk', 'tree', 'sign', 'fence', 'car', 'pedestrian')
 _CARLA_IDS = ('0', '1+11', '5', '6+7', '8', '9', '12', '2', '10', '4')
 
 
@@ -75,9 +75,9 @@ def find_shifts(root: Path) -> dict[str, Shift]:
     root = root.resolve()
     shifts = [folder_shift(path.parent) for path in sorted(root.glob('shifts/*/classes.txt'))]
     if (root / 'carla').is_dir():
-        ids = [f'{name}={values}' for name, values in zip(_STREET_CLASSES, _CARLA_IDS, strict=True)]
+        ids = [f'{name}={values}' for name, values in zip(STREET_CLASSES, _CARLA_IDS, strict=True)]
         target, val = (
-            Split(root / 'camvid' / name, root / 'camvid' / f'{name}annot', _STREET_CLASSES, ['10', '11'])
+            Split(root / 'camvid' / name, root / 'camvid' / f'{name}annot', STREET_CLASSES, ['10', '11'])
             for name in ('train', 'val')
         )
         shifts.append(Shift('camvid', Split(root / 'carla/images', root / 'carla/labels', ids, ['3']), target, val, 0))

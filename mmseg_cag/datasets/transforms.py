@@ -16,6 +16,7 @@ from .labels import check_size, resize_map
 from .levels import Reading
 
 _SEARCHED_PIXELS = 250_000
+_STRIDE = 32
 
 
 def replace_steps(pipeline: Any, replacements: Mapping[str, Any]) -> Any:
@@ -132,6 +133,8 @@ class RandomScaledCrop(BaseTransform):
         interpolation: As in ``Resize``.
         ratio_range: The scale is multiplied by a number from this range, drawn evenly in its logarithm.
         turn: Also turn the crop by a random multiple of 90 degrees.
+        ragged: The share of crops that are up to 31 rows and columns short. They are then padded as whole images
+            are, so the network learns that the padding's edge is no thin class.
     """
 
     def __init__(
@@ -142,13 +145,17 @@ class RandomScaledCrop(BaseTransform):
         interpolation: str = 'bilinear',
         ratio_range: Sequence[float] = (1.0, 1.0),
         turn: bool = False,
+        ragged: float = 0.0,
     ) -> None:
         self.crop_size, self.ratio_range, self.turn = tuple(crop_size), ratio_range, turn
-        self.scale, self.interpolation = scale or scale_factor, interpolation
+        self.scale, self.interpolation, self.ragged = scale or scale_factor, interpolation, ragged
 
     def transform(self, results: dict[str, Any]) -> dict[str, Any]:
         shape, turns = results['img'].shape[:2], np.random.randint(4) if self.turn else 0
-        size = self.crop_size[:: -1 if turns % 2 else 1]
+        crop = self.crop_size
+        if self.ragged and np.random.random() < self.ragged:
+            crop = tuple(side - np.random.randint(min(side, _STRIDE)) for side in crop)
+        size = crop[:: -1 if turns % 2 else 1]
         factor = factor_of(self.scale, shape) * np.exp(np.random.uniform(*np.log(self.ratio_range)))
         factor = max(factor, size[0] / shape[0], size[1] / shape[1])
         box = []
@@ -160,7 +167,7 @@ class RandomScaledCrop(BaseTransform):
         image = mmcv.imresize(
             results['img'][tuple(box)], size[::-1], interpolation=self.interpolation if factor < 1 else 'bilinear'
         )
-        results['img'], results['img_shape'] = np.ascontiguousarray(np.rot90(image, turns)), self.crop_size
+        results['img'], results['img_shape'] = np.ascontiguousarray(np.rot90(image, turns)), crop
         for key in results.get('seg_fields', ()):
             results[key] = np.rot90(resize_map(results[key][tuple(box)], size), turns).copy()
         return results

@@ -8,7 +8,7 @@ from mmengine.config import Config
 
 from ..config_files import config_path, config_text, literal
 from ..storage.files import FORMAT
-from .plan import LOSSES_BESIDE_LABELS, Device, Plan, appearance_settings
+from .plan import LOSSES_BESIDE_LABELS, RAGGED_SHARE, Device, Plan, appearance_settings
 
 _DATA = """
 
@@ -16,7 +16,7 @@ def _pipeline(domain):
     return [
         {loader}
         dict(type='LoadAnnotations'),
-        dict(type='RandomScaledCrop', crop_size=crop_size, ratio_range=(0.7, 1.4), turn=turn, **pass_scales[domain]),
+        dict(type='RandomScaledCrop', crop_size=crop_size, turn=turn, **crops, **pass_scales[domain]),
         dict(type='RandomFlip', prob=0.5 * mirror),
         dict(type='PackSegInputs'),
     ]
@@ -93,14 +93,18 @@ def adapt_text(
     if 'labelled' in folders:
         phases['stage']['losses'] = LOSSES_BESIDE_LABELS
     looks = f'{plan.appearance.reversal.reason} {plan.appearance.restyle.reason} The lengths follow from --effort.'
-    if plan.class_priors:
-        phases['pretrain']['class_priors'] = True
-        looks += " One class dwarfs another, so the classifier starts at the classes' shares."
+    crops: dict[str, Any] = {'ratio_range': (0.7, 1.4)}
+    cropping = 'Crops are rescaled at random.'
+    if plan.sparse:
+        phases['pretrain']['class_priors'], crops['ragged'] = True, RAGGED_SHARE
+        looks += " A background dwarfs some class, so the classifier starts at the classes' shares."
+        cropping += " Some are padded as whole images are, or the padding's edge could outweigh a sparse class."
     return (
         text
         + config_text({'model': model})
         + _setting(plan.scales.reason, pass_scales=plan.scales.value)
         + _setting(plan.crop.reason, crop_size=(plan.crop.value,) * 2)
+        + _setting(cropping, crops=crops)
         + _setting(plan.turn.reason, turn=plan.turn.value)
         + _setting(plan.mirror.reason, mirror=plan.mirror.value)
         + _setting(looks, train_cfg={**phases, 'num_stages': plan.stages})

@@ -46,6 +46,7 @@ _CLEAR_SKEW, _SKEW_GAP = 0.2, 0.5
 _ALIKE, _FAR_APART = 0.6, 1.5
 _LEAST_LABELLED, _OPINION_OVERRUN = 8, 4
 _SPARSE = 20  # a background is this many times the area of a sparse class
+RAGGED_SHARE = 0.3  # of the crops, where a class is sparse
 # In a stage with true target labels. Where the source's labels follow other habits, the target's should win.
 LOSSES_BESIDE_LABELS = {'source_ce': 0.3, 'source_dice': 0.3}
 
@@ -70,7 +71,7 @@ class Plan:
     stages: int
     target_images: int
     opinion: Choice[dict[str, Any] | None]
-    class_priors: bool = False
+    sparse: bool = False
 
 
 def framed_alike(source: Looks, target: Looks) -> bool:

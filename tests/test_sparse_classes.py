@@ -1,4 +1,4 @@
-"""A classifier that starts at the source's class shares, and when `init` asks for one."""
+"""What a sparse class needs: a classifier that starts at the class shares, and crops that show the padding."""
 
 from pathlib import Path
 
@@ -7,8 +7,13 @@ import pytest
 import torch
 from helpers import BLOB_FOLDERS, lay_out_blobs, save, smoke_config, smoke_model, train, weights
 from mmengine.config import Config
+from mmengine.dataset import pseudo_collate
+from mmseg.datasets.transforms import PackSegInputs
+from mmseg.models import SegDataPreProcessor
 
 from mmseg_cag.api.initialising import init
+from mmseg_cag.datasets import RandomScaledCrop
+from mmseg_cag.equations import pad_to
 from mmseg_cag.models.decoding import start_at_priors
 
 BIAS = 'decode_head.conv_seg.bias'
@@ -38,10 +43,27 @@ def test_pretraining_starts_at_the_weighted_shares():
 
 
 @pytest.mark.parametrize(('rows', 'sparse'), [((2, 0), True), ((8, 2), True), ((8, 0), False), ((31, 1), False)])
-def test_init_asks_for_priors_where_a_background_dwarfs_a_class(rows, sparse):
+def test_init_asks_for_both_where_a_background_dwarfs_a_class(rows, sparse):
     lay_out_blobs(labels=False)
     labels = np.repeat(np.uint8([1, 2, 0]), [*rows, 64 - sum(rows)])[:, None].repeat(64, 1)
     for index in range(3):
         save(Path(f'labels/{index}.png'), labels)
-    config = init(**BLOB_FOLDERS, classes=['surface', 'stain', 'crack']).config
-    assert Config.fromfile(config).train_cfg.pretrain.get('class_priors', False) == sparse
+    cfg = Config.fromfile(init(**BLOB_FOLDERS, classes=['surface', 'stain', 'crack']).config)
+    assert cfg.train_cfg.pretrain.get('class_priors', False) == sparse
+    assert ('ragged' in cfg.train_dataloader.dataset.pipeline[2]) == sparse
+
+
+def test_ragged_crops_are_padded_as_whole_images_are():
+    np.random.seed(0)
+    crop, pack = RandomScaledCrop((64, 96), turn=True, ragged=0.5), PackSegInputs()
+    preprocessor = SegDataPreProcessor(mean=[127] * 3, std=[128] * 3, size_divisor=32)
+    short = 0
+    for _ in range(400):
+        image, labels = np.full((200, 200, 3), 255, np.uint8), np.ones((200, 200), np.uint8)
+        sample = pack(crop({'img': image, 'gt_seg_map': labels, 'seg_fields': ['gt_seg_map']}))
+        batch = preprocessor(pseudo_collate([sample]), training=True)
+        assert torch.equal(batch['inputs'][0], pad_to(torch.ones(sample['inputs'].shape), 32))
+        assert batch['inputs'].shape[-2:] == (64, 96)
+        assert torch.equal(batch['data_samples'][0].gt_sem_seg.data == 255, batch['inputs'][0, :1] == 0)
+        short += bool((batch['inputs'] == 0).any())
+    assert 160 < short < 240

@@ -16,6 +16,7 @@ from shift_data import Shift
 
 from mmseg_cag import config_path
 from mmseg_cag.config_files import config_text
+from mmseg_cag.planning.plan import MIXING
 from mmseg_cag.storage.files import read_json
 
 FEW = 5
@@ -212,6 +213,7 @@ ABLATIONS: dict[str, Mapping[str, Any]] = {
     'no_opinion': {_HOOK + 'opinion': None},
     'no_guard': {_HOOK + 'guard': None},
     'one_anchor': {_HOOK + 'modes': 1},
+    'class_mix': {_STAGE + 'augment': MIXING},
     'no_class_mix': {_STAGE + 'augment.mix': None},
     'no_target_dice': {_STAGE + 'losses.target_dice': 0},
 }

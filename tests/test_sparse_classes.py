@@ -1,4 +1,4 @@
-"""What a sparse class needs: a classifier that starts at the class shares, and crops that show the padding."""
+"""What a sparse class needs: a classifier that starts at the class shares, mixing, and crops that show padding."""
 
 from pathlib import Path
 
@@ -43,7 +43,7 @@ def test_pretraining_starts_at_the_weighted_shares():
 
 
 @pytest.mark.parametrize(('rows', 'sparse'), [((2, 0), True), ((8, 2), True), ((8, 0), False), ((31, 1), False)])
-def test_init_asks_for_both_where_a_background_dwarfs_a_class(rows, sparse):
+def test_init_asks_for_each_where_a_background_dwarfs_a_class(rows, sparse):
     lay_out_blobs(labels=False)
     labels = np.repeat(np.uint8([1, 2, 0]), [*rows, 64 - sum(rows)])[:, None].repeat(64, 1)
     for index in range(3):
@@ -51,6 +51,7 @@ def test_init_asks_for_both_where_a_background_dwarfs_a_class(rows, sparse):
     cfg = Config.fromfile(init(**BLOB_FOLDERS, classes=['surface', 'stain', 'crack']).config)
     assert cfg.train_cfg.pretrain.get('class_priors', False) == sparse
     assert ('ragged' in cfg.train_dataloader.dataset.pipeline[2]) == sparse
+    assert ('mix' in cfg.train_cfg.stage.augment) == sparse
 
 
 def test_ragged_crops_are_padded_as_whole_images_are():

@@ -20,6 +20,7 @@ from ..planning.plan import (
     DEVICES,
     EFFORTS,
     LOSSES_BESIDE_LABELS,
+    MIXING,
     appearance_settings,
     choose_appearance,
     choose_opinion,
@@ -200,7 +201,8 @@ def _schedule(recipe: Config, rate: float, effort: str, augment: Mapping[str, An
     iters = round(stage['iters'] * factor)
     if 'style' not in augment['stage']:
         del warmup['augment']['style']
-    stage.update(iters=iters, lr=rate, augment=_changed(stage['augment'], augment['stage']))
+    # The labels are not measured here, so a class may be sparse.
+    stage.update(iters=iters, lr=rate, augment=_changed(stage['augment'], {**augment['stage'], **MIXING}))
     warmup.update(iters=2 * iters * warm, lr=1.5 * rate, augment=_changed(warmup['augment'], augment['warmup']))
     later = {
         name: {'lr': rate * own['lr'] / recipe.train_cfg.stage.lr} for name, own in phases.items() if name[5:].isdigit()

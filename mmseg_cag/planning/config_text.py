@@ -8,7 +8,7 @@ from mmengine.config import Config
 
 from ..config_files import config_path, config_text, literal
 from ..storage.files import FORMAT
-from .plan import LOSSES_BESIDE_LABELS, RAGGED_SHARE, Device, Plan, appearance_settings
+from .plan import LOSSES_BESIDE_LABELS, MIXING, RAGGED_SHARE, Device, Plan, appearance_settings
 
 _DATA = """
 
@@ -97,7 +97,8 @@ def adapt_text(
     cropping = 'Crops are rescaled at random.'
     if plan.sparse:
         phases['pretrain']['class_priors'], crops['ragged'] = True, RAGGED_SHARE
-        looks += " A background dwarfs some class, so the classifier starts at the classes' shares."
+        phases['stage']['augment'] = {**augment['stage'], **MIXING}
+        looks += " A background dwarfs some class, so the classifier starts at the classes' shares, and the stages mix."
         cropping += " Some are padded as whole images are, or the padding's edge could outweigh a sparse class."
     return (
         text

@@ -29,7 +29,6 @@ train_cfg = dict(
         losses=dict(source_dice=1.0, target_ce_prob=1.0, target_dice=1.0),
         augment=dict(
             _looks,
-            mix=dict(type='ClassMix', probability=0.5),
             target_jitter=dict(type='PhotometricJitter', domain='target'),
             target_noise=dict(type='BlurAndNoise', domain='target'),
         ),

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import cv2
+import mmcv
 import numpy as np
 from shift_data import STREET_CLASSES
 
@@ -28,9 +29,9 @@ def write_dusk(camvid: Path, folder: Path) -> None:
     dusk = [path for path in paths if path.name.startswith(_DUSK_DRIVE)]
     for path in paths:
         split = 'source' if path not in dusk else 'target' if path in dusk[:_DUSK_TARGET] else 'val'
-        labels = cv2.imread(str(camvid / 'trainannot' / path.name), cv2.IMREAD_GRAYSCALE)
+        labels = mmcv.imread(camvid / 'trainannot' / path.name, 'grayscale')
         labels[labels == _VOID] = 255
-        _write(folder / split, path.stem, cv2.imread(str(path)), labels)
+        _write(folder / split, path.stem, mmcv.imread(path), labels)
     _name_classes(folder, [*STREET_CLASSES, 'bicyclist'])
 
 

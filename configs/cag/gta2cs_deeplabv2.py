@@ -1,5 +1,5 @@
 # The network that the paper's text names: DeepLab v2 on ResNet-101, output stride 8.
-_base_ = './gta2cs.py'
+_base_ = './gta2cs_paper.py'
 
 model = dict(
     backbone=dict(strides=(1, 2, 1, 1), dilations=(1, 1, 2, 4), multi_grid=None),

@@ -17,6 +17,5 @@ model = dict(
         channels=256, kernel_size=1, num_convs=1, concat_input=False, num_classes=19, norm_cfg=_base_.norm_cfg,
         loss_decode=dict(type='CrossEntropyLoss', avg_non_ignore=True),
     ),
-    distance_loss=dict(normalize='spacing'),  # this and the relative margin do not depend on feature scale
 )  # fmt: skip
-default_hooks = dict(anchors=dict(relative_margin=0.47))
+default_hooks = dict(anchors=dict(relative_margin=0.47))  # does not depend on the features' scale

@@ -12,11 +12,10 @@ model = dict(
         _delete_=True, type='SegformerHead', in_channels=[64, 128, 320, 512], in_index=[0, 1, 2, 3], channels=256,
         num_classes=19, norm_cfg=_base_.norm_cfg, loss_decode=dict(type='CrossEntropyLoss', avg_non_ignore=True),
     ),
-    distance_loss=dict(normalize='spacing'),  # this and the relative margin do not depend on feature scale
 )  # fmt: skip
-default_hooks = dict(anchors=dict(relative_margin=0.47))
+default_hooks = dict(anchors=dict(relative_margin=0.47))  # does not depend on the features' scale
 optim_wrapper = dict(
     optimizer=dict(_delete_=True, type='AdamW', lr=6e-5, weight_decay=0.01),
     paramwise_cfg=dict(custom_keys=dict(decode_head=dict(lr_mult=10), norm=dict(decay_mult=0))),
 )
-train_cfg = dict(pretrain=dict(ramp=1500, freeze_bn='none'))
+train_cfg = dict(pretrain=dict(ramp=1500))

@@ -1,8 +1,7 @@
-# SYNTHIA to Cityscapes: the released network, with the paper's equations and settings.
+# SYNTHIA to Cityscapes with the settings of gta2cs.py. The authors released none for this pair.
 # The paper reports 44.5 mIoU over 16 classes. That has not been reproduced with this config.
-_base_ = [
-    '../_base_/models/deeplabv3plus_r101.py',
-    '../_base_/datasets/synthia2cs.py',
-    '../_base_/schedules/paper.py',
-    '../_base_/runtime.py',
-]
+_base_ = './gta2cs.py'
+
+train_dataloader = dict(dataset=dict(type='SynthiaDataset', data_root=_base_.data_root + '/synthia'))
+# The network keeps 19 outputs; three classes are never labelled, anchored or scored.
+val_evaluator = test_evaluator = dict(unscored=['terrain', 'truck', 'train'])

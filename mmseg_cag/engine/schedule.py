@@ -11,6 +11,7 @@ from ..errors import CAGError, config_key
 from ..models.objective import FREEZE_BN, Objective, TermSettings, build_term, term_weight
 from ..storage.files import plain
 
+_STEP_KEYS = ('separate_domains', 'target_on_cells', 'pool_ranks')
 _KEYS = (
     'iters',
     'epochs',
@@ -26,6 +27,9 @@ _KEYS = (
     'class_weights',
     'settle_bn',
     'class_priors',
+    'drop_last',
+    'decay_share',
+    *_STEP_KEYS,
 )
 _SETTLING_SPANS = 12  # the last statistics average a twelfth of the phase
 
@@ -61,6 +65,8 @@ class Phase:
         """In iterations. An epoch is one pass over the target set."""
         if self.iters is not None:
             return self.iters
+        if self.settings.get('drop_last') and target_images >= global_batch:
+            target_images -= target_images % global_batch
         return math.ceil((self.epochs or 0) * target_images / global_batch)
 
     def bn_momentum(self, usual: float, step: int, length: int) -> float:
@@ -70,8 +76,9 @@ class Phase:
         return min(usual, max(usual * (1 - step / length) ** self.power, _SETTLING_SPANS / length))
 
     def lr_factor(self, step: int, length: int) -> float:
-        """Poly decay, after a linear ramp if there is one."""
-        return (1 - step / length) ** self.power * min(1, (step + 1) / (self.ramp + 1))
+        """Poly decay, or the first ``decay_share`` of one, after a linear ramp if there is one."""
+        decayed = self.settings.get('decay_share', 1) * step / length
+        return (1 - decayed) ** self.power * min(1, (step + 1) / (self.ramp + 1))
 
 
 def build_schedule(settings: Mapping[str, Any]) -> list[Phase]:
@@ -137,6 +144,8 @@ def _phase(name: str, stage: int, entry: Any) -> Phase:
         raise CAGError(f'{key} has no length. Set iters or epochs.')
     for setting in ('iters', 'epochs', 'lr', 'power', 'ramp'):
         _number(f'{key}.{setting}', entry.get(setting, 0), whole=setting in ('iters', 'ramp'))
+    if _number(f'{key}.decay_share', entry.get('decay_share', 1)) > 1:
+        raise CAGError(f'{key}.decay_share is {entry["decay_share"]!r}. Give a number from 0 to 1.')
     if not isinstance(factors := entry.get('lr_mults', {}), Mapping):
         raise CAGError(f'{key}.lr_mults is {factors!r}. Give a dict, such as dict(backbone=0.1).')
     for part, factor in factors.items():
@@ -154,6 +163,7 @@ def _phase(name: str, stage: int, entry: Any) -> Phase:
         freeze_bn=freeze_bn,
         augment={label: part for label, part in entry.get('augment', {}).items() if part is not None},
         teacher=entry.get('teacher'),
+        **{setting: bool(entry.get(setting)) for setting in _STEP_KEYS},
     )
     with config_key(f'{key}.teacher'):
         if objective.needs.anchors and not stage:

@@ -14,11 +14,12 @@ from .anchors import (
     mean_anchors,
     move_centres,
 )
-from .grid import IGNORE, cut_back, pad_to, resize_labels
+from .grid import IGNORE, corner_labels, cut_back, pad_to, resize_labels
 from .labels import anchor_margins, assign_labels, class_quantiles, label_scores, top_probabilities
 from .losses import (
     adversarial_loss,
     class_mean_distance_loss,
+    confirmed_mean_errors,
     cross_entropy,
     dice_loss,
     pixel_distance_loss,
@@ -36,6 +37,8 @@ __all__ = [
     'class_modes',
     'class_quantiles',
     'class_sums',
+    'confirmed_mean_errors',
+    'corner_labels',
     'cross_entropy',
     'cut_back',
     'dice_loss',

@@ -20,6 +20,13 @@ def resize_labels(labels: Tensor, size: Sequence[int]) -> Tensor:
     return labels
 
 
+def corner_labels(labels: Tensor, size: Sequence[int]) -> Tensor:
+    """Give each cell of a ``size`` grid the label at its top left corner, as the authors' code does."""
+    for axis, cells in zip((-2, -1), size, strict=True):
+        labels = labels.index_select(axis, torch.arange(cells, device=labels.device) * labels.shape[axis] // cells)
+    return labels
+
+
 def pixel_rows(maps: Tensor) -> Tensor:
     """(N, D, h, w) as float32 (N, h * w, D); no copy for float32 input."""
     return maps.float().flatten(2).transpose(1, 2)

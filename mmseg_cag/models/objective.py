@@ -37,12 +37,19 @@ class Objective:
         freeze_bn: Which BatchNorm layers keep their statistics and their affine parameters.
         augment: Configs of the parts that change each batch, by any name.
         teacher: The config of a part that labels target images online, in place of stored labels.
+        separate_domains: One forward pass for each domain, so that BatchNorm never sees the two together.
+        target_on_cells: Take the target's cross-entropies on the logits' own grid, and not at every pixel.
+        pool_ranks: The cross-entropies and the authors' distance loss are means over the batch of all ranks together.
+            Otherwise each rank takes its own mean, and an image with few labels weighs as much as any.
     """
 
     losses: Mapping[str, TermSettings] = field(default_factory=lambda: {'source_ce': 1.0})
     freeze_bn: str = 'none'
     augment: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     teacher: Mapping[str, Any] | None = None
+    separate_domains: bool = False
+    target_on_cells: bool = False
+    pool_ranks: bool = False
 
     @functools.cached_property
     def needs(self) -> Needs:

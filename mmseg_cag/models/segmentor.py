@@ -79,6 +79,7 @@ class CAGSegmentor(EncoderDecoder):
         # DMHead views its maps in a way that only the plain layout allows.
         self.channels_last = channels_last and not any(isinstance(part, DMHead) for part in self.modules())
         self.fold_bn, self._stride = fold_bn, stride
+        self.label_thresholds = (2.5, 0.95)  # the stage's margin and probability, for a teacher that has none
         self.objective: Objective | None = None
         self.phase_modules = nn.ModuleDict()
         self.terms: dict[str, Term] = {}
@@ -246,22 +247,30 @@ class CAGSegmentor(EncoderDecoder):
         return inputs.contiguous(memory_format=torch.channels_last) if self.channels_last else inputs
 
     def views(self, batch: DomainBatch) -> tuple[View | None, View | None]:
-        """Run the network once on the whole batch. A domain without images has no view."""
+        """Run the network on the batch. A domain without images has no view."""
         counts = [len(batch.source), len(batch.target)]
-        images = self._laid_out(torch.cat([batch.source, batch.target]))
-        encoded = self.backbone(images)
-        levels = self.neck(encoded) if self.with_neck else encoded
-        features, logits, outputs = decode(self.heads, levels)
-        maps = _split((images, encoded, features, logits, outputs, levels), counts)
+        if all(counts) and self.objective is not None and self.objective.separate_domains:
+            maps: Sequence[Any] = [self._maps(batch.source), self._maps(batch.target)]
+        else:
+            maps = _split(self._maps(torch.cat([batch.source, batch.target])), counts)
         labels = [
             (batch.source_labels, batch.source_labels, batch.source_valid, None),
             (batch.target_labels[:, 1], batch.target_labels[:, 0], batch.target_valid, batch.target_weights),
         ]
         source, target = (
-            View(own[0], *known, *own[1:], self.heads[-1].align_corners) if count else None  # type: ignore[call-arg]
+            View(own[0], *known, *own[1:-1], self.heads[-1].align_corners, own[-1]) if count else None  # type: ignore[call-arg]
             for own, known, count in zip(maps, labels, counts, strict=True)
         )
         return source, target
+
+    def _maps(self, images: Tensor) -> Sequence[HeadOutput]:
+        images = self._laid_out(images)
+        encoded = self.backbone(images)
+        levels = self.neck(encoded) if self.with_neck else encoded
+        dropped: list[Tensor] = []
+        with self.heads[-1].conv_seg.register_forward_pre_hook(lambda _, inputs: dropped.append(inputs[0])):
+            features, logits, outputs = decode(self.heads, levels)
+        return images, encoded, features, logits, outputs, levels, dropped[-1] if dropped else features
 
     def loss(self, inputs: Tensor, data_samples: list[SegDataSample]) -> dict[str, Tensor]:
         """The phase's weighted terms. Target samples follow the source samples and have ``domain='target'``."""
@@ -277,7 +286,8 @@ class CAGSegmentor(EncoderDecoder):
         source, target = self.views(batch if needs.target else dataclasses.replace(batch, target=batch.target[:0]))
         assert source is not None
         anchors = Anchors(self.anchors, self.anchor_present) if needs.anchors else None
-        step = Step(source, target, anchors, clean, self._class_weights)
+        form = self.objective.target_on_cells, self.objective.pool_ranks
+        step = Step(source, target, anchors, clean, self._class_weights, *form)
         losses, logged = {}, {}
         for name, term in self.terms.items():
             result = term(step)

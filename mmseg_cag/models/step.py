@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 import torch.nn.functional as F
+from mmengine.dist import all_reduce
 from torch import Tensor
 
 from .batch import DomainBatch
@@ -49,6 +50,12 @@ class View:
     outputs: Sequence[HeadOutput]  # of each head of a cascade, or of the one head
     levels: Sequence[Tensor]  # what the heads were given
     align_corners: bool
+    dropped: Tensor | None = None  # f_D after the head's dropout
+
+    @cached_property
+    def cell_log_probabilities(self) -> Tensor:
+        """(N, C, h, w), in float32."""
+        return self.logits.float().contiguous().log_softmax(1)
 
     @cached_property
     def log_probabilities(self) -> Tensor:
@@ -65,3 +72,13 @@ class Step:
     anchors: Anchors | None
     clean: DomainBatch  # before the phase's augmentations
     class_weights: Tensor | None  # (C,), from the phase's class_weights
+    target_on_cells: bool = False
+    pool_ranks: bool = False
+
+
+def share_of_ranks(counted: Tensor) -> Tensor:
+    """The factor on this rank's mean over the ``counted`` items, that makes the ranks' average a mean over all."""
+    own = counted.sum().float()
+    usual = own.clone()
+    all_reduce(usual, op='mean')
+    return own / usual.clamp(min=1e-6)

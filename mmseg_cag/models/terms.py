@@ -14,7 +14,7 @@ from .. import equations
 from ..equations import IGNORE
 from .losses import ClassWeighting
 from .segmentor import CAGSegmentor, label_samples
-from .step import Needs, Step, View
+from .step import Needs, Step, View, share_of_ranks
 
 
 class NetworkTerm:
@@ -65,6 +65,8 @@ def _plain_cross_entropy(settings: CrossEntropyLoss, step: Step) -> Mapping[str,
     weights = None if step.class_weights is None else equations.pixel_weights(step.class_weights, labels)
     counted = labels != IGNORE
     loss = equations.cross_entropy(log_p, labels, weights) * settings.loss_weight
+    if step.pool_ranks and settings.avg_non_ignore:
+        loss = loss * share_of_ranks(counted)
     with torch.no_grad():
         right = log_p.gather(1, (labels * counted)[:, None])[:, 0] >= log_p.amax(1)
         accuracy = 100 * (right & counted).sum() / counted.sum().clamp(min=1)
@@ -89,9 +91,13 @@ class AnchorLabelLoss:
     def __call__(self, step: Step) -> Tensor:
         target = target_of(step)
         labels, weights = self.labels(target), target.weights
+        log_p = target.cell_log_probabilities if step.target_on_cells else target.log_probabilities
+        labels = equations.resize_labels(labels, log_p.shape[-2:])
+        weights = None if weights is None else equations.resize_labels(weights, log_p.shape[-2:])
         if self.balanced and step.class_weights is not None:
             weights = equations.pixel_weights(step.class_weights, labels) * (1 if weights is None else weights)
-        return equations.cross_entropy(target.log_probabilities, labels, weights)
+        loss = equations.cross_entropy(log_p, labels, weights)
+        return loss * share_of_ranks(labels != IGNORE) if step.pool_ranks else loss
 
 
 @MODELS.register_module('target_ce_prob')
@@ -133,7 +139,13 @@ class SourceDistance(NetworkTerm):
 
     def __call__(self, step: Step) -> Tensor:
         assert step.anchors is not None
-        return self.model.distance_loss(*self.pulled(step), step.anchors.means, step.anchors.present)
+        loss, (features, labels), anchors = self.model.distance_loss, self.pulled(step), step.anchors
+        if getattr(loss, 'mode', None) != 'authors':
+            return loss(features, labels, anchors.means, anchors.present)
+        view = target_of(step) if self.needs.target else step.source
+        if view is step.source:
+            labels = equations.corner_labels(labels, features.shape[-2:])
+        return loss(view.dropped, labels, anchors.means, anchors.present, view.logits, step.pool_ranks)
 
 
 @MODELS.register_module('target_dis')

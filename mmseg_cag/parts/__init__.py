@@ -6,7 +6,7 @@ from .labelling import AnchorRecentring, ClassThresholds, Consensus, LocalSmooth
 from .opinion import SecondOpinion
 from .pretrained import PretrainedFeatureLoss
 from .sampling import RareClassSampler, RareClassWeights
-from .teacher import MeanTeacher
+from .teacher import FrozenTeacher, MeanTeacher
 
 __all__ = [
     'AnchorRecentring',
@@ -14,6 +14,7 @@ __all__ = [
     'ClassMix',
     'ClassThresholds',
     'Consensus',
+    'FrozenTeacher',
     'HistogramMatch',
     'LocalSmoothing',
     'MeanTeacher',

@@ -1,4 +1,4 @@
-"""Teachers, which label each target batch online with an average of the student's weights."""
+"""Teachers, which label each target batch online with a copy of the student."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -87,6 +87,28 @@ class MeanTeacher(AveragedTeacher):
         # Twice the feature grid: smoother borders, without comparing classes at every pixel.
         compared = F.interpolate(labeller.compare(features[count:], logits[count:]), scale_factor=2, mode='bilinear')
         margin = self.relative_margin * equations.anchor_spacing(self.anchors, present)
-        labels = labeller.assign(compared, [margin.expand(len(present)), self.prob_threshold])
-        labels = equations.resize_labels(labels, batch.target.shape[-2:])
-        return labels.masked_fill(~batch.target_valid[:, None], equations.IGNORE)
+        return _on_pixels(labeller.assign(compared, [margin.expand(len(present)), self.prob_threshold]), batch)
+
+
+@MODELS.register_module()
+class FrozenTeacher(AveragedTeacher):
+    """The authors' labeller: the stage's first weights label each crop, under ``AnchorHook``'s two thresholds."""
+
+    needs = Needs(anchors=True)
+
+    def __init__(self) -> None:
+        super().__init__(momentum=0)
+
+    def follow(self, student: CAGSegmentor) -> None:
+        """It stays as it began."""
+
+    @torch.no_grad()
+    def label(self, batch: DomainBatch) -> Tensor:
+        labeller = Labeller(self.network)
+        compared = labeller.compare(*self.network.features_and_logits(batch.target))
+        return _on_pixels(labeller.assign(compared, self.network.label_thresholds), batch)
+
+
+def _on_pixels(labels: Tensor, batch: DomainBatch) -> Tensor:
+    labels = equations.resize_labels(labels, batch.target.shape[-2:])
+    return labels.masked_fill(~batch.target_valid[:, None], equations.IGNORE)

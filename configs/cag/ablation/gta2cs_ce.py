@@ -1,4 +1,4 @@
 # The row "+ L_CE^t" of the paper's ablation table. The paper's figure: 46.1 mIoU.
 _base_ = '../gta2cs.py'
 
-train_cfg = dict(num_stages=1, stage=dict(losses=dict(_delete_=True, target_ce=0.7)))
+train_cfg = dict(num_stages=1, stage=dict(losses=dict(_delete_=True, target_ce=0.5)))

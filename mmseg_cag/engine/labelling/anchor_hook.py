@@ -150,6 +150,10 @@ class AnchorHook(Hook):
             **({'modes': self.modes} if self.modes > 1 else {}),
         }
         self._set_anchors(loop, labeller, phase, plain(origin))
+        spacing = float(equations.anchor_spacing(loop.model.anchors, loop.model.anchor_present))
+        margin = self.margin * (spacing if self.margin_key == 'relative_margin' else 1)
+        loop.model.label_thresholds = margin, self.prob_threshold
+        log(f'{phase.name}: anchor spacing {spacing:.3f}, margin {margin:.3f}')
         if phase.objective.stores_labels:
             self._set_labels(
                 loop, labeller, phase, plain({**origin, 'target': loop.domains.target_origin, **self._label_settings})
@@ -229,10 +233,7 @@ class AnchorHook(Hook):
             opinion, seed = self.parts['opinion'], loop.runner.seed
             briefed = on_main(lambda: briefing.brief(labeller, opinion, domains, target, self.survey_images, seed))
             briefing.consult(labeller, opinion, briefed)
-        spacing = float(equations.anchor_spacing(model.anchors, model.anchor_present))
-        margin = self.margin * (spacing if self.margin_key == 'relative_margin' else 1)
-        log(f'{phase.name}: anchor spacing {spacing:.3f}, margin {margin:.3f}')
-        thresholds: Tensor = torch.tensor([[margin], [self.prob_threshold]]).float().repeat(1, model.num_classes)
+        thresholds: Tensor = torch.tensor(model.label_thresholds).float()[:, None].repeat(1, model.num_classes)
         assert labeller.centres is not None
         if 'recentring' in self.parts or 'guard' in self.parts:
             rows, probabilities = survey.sample_outputs(labeller, target, self.survey_images, **domains.loader_options)

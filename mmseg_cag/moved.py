@@ -10,9 +10,11 @@ _ENGINE = {
     'labelling': ('anchor_hook', 'passes', 'survey'),
     'recovery': ('checkpoint_hook', 'loading', 'ranks', 'resume'),
 }
+_NETWORKS = ('backbones', 'dino', 'discriminator', 'folding', 'heads', 'stride')
 _PATHS = {
     **{f'engine.{name}': f'engine.{folder}.{name}' for folder, names in _ENGINE.items() for name in names},
     **{f'cli.{name}': f'datasets.{name}' for name in ('class_file', 'class_list', 'label_scheme')},
+    **{f'models.{name}': f'networks.{name}' for name in _NETWORKS},
     'engine.labeller': 'models.labeller',
     'cli.shared': 'api.trained',
 }

@@ -24,7 +24,7 @@ from mmseg_cag.datasets.labels import LabelCodec
 from mmseg_cag.datasets.levels import Reading
 from mmseg_cag.equations.windows import Windows
 from mmseg_cag.models import segmentor
-from mmseg_cag.models.backbones import widened
+from mmseg_cag.networks.backbones import widened
 from mmseg_cag.storage.files import read_arrays
 from mmseg_cag.storage.pseudo_labels import read_pseudo_labels
 

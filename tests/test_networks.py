@@ -18,7 +18,7 @@ from mmseg_cag.cli import main
 from mmseg_cag.engine.optim import build_phase_optimizer
 from mmseg_cag.engine.schedule import build_schedule
 from mmseg_cag.models import EfficientNetLite0
-from mmseg_cag.models.backbones import imagenet_weights
+from mmseg_cag.networks.backbones import imagenet_weights
 
 REFERENCE = ROOT.parent / 'shared/reference'
 CONFIGS = sorted(path.relative_to(ROOT / 'configs').as_posix() for path in (ROOT / 'configs/cag').rglob('*.py'))

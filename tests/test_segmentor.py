@@ -10,7 +10,7 @@ from mmseg.structures import SegDataSample
 
 from mmseg_cag import CAGError
 from mmseg_cag.models import Objective
-from mmseg_cag.models.folding import fold_batch_norms
+from mmseg_cag.networks.folding import fold_batch_norms
 
 pytestmark = pytest.mark.core
 STAGE = dict(source_ce=1.0, source_dis=0.3, target_dis=0.2, target_ce=0.7, target_ce_prob=0.6, target_dis_prob=0.1)

@@ -23,7 +23,7 @@ from ..datasets.union import SegDataset
 from ..datasets.whole_images import resize_step
 from ..engine.labelling.passes import covering_sample, evenly
 from ..errors import CAGError, raise_faults
-from ..models.dino import dino_weights
+from ..networks.dino import dino_weights
 from ..planning.config_text import adapt_text
 from ..planning.contact_sheet import contact_sheet
 from ..planning.measure import Looks, measure_looks, measure_structures

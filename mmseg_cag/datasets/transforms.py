@@ -168,6 +168,9 @@ class RandomScaledCrop(BaseTransform):
             results['img'][tuple(box)], size[::-1], interpolation=self.interpolation if factor < 1 else 'bilinear'
         )
         results['img'], results['img_shape'] = np.ascontiguousarray(np.rot90(image, turns)), crop
+        ends = [np.array([span.start, span.stop]) / length for span, length in zip(box, shape, strict=True)]
+        # For each corner of the crop, its (y, x) as shares of the image's sides.
+        results['crop_corners'] = np.rot90(np.stack(np.meshgrid(*ends, indexing='ij'), axis=2), turns)
         for key in results.get('seg_fields', ()):
             results[key] = np.rot90(resize_map(results[key][tuple(box)], size), turns).copy()
         return results

@@ -101,6 +101,13 @@ def whole_image_steps(
     return [*kept, *pending, *labels[:labelled], {'type': 'PackSegInputs'}]
 
 
+def crop_keeps_place(steps: Sequence[Settings], whole: Sequence[Settings]) -> bool:
+    """Whether a training pipeline moves pixels only by one ``RandomScaledCrop`` and then at most one flip."""
+    still = ('Load', 'PackSegInputs', 'PhotoMetricDistortion', 'RandomGrayscale')
+    moving = [kind_of(step) for step in steps if step not in whole and not kind_of(step).startswith(still)]
+    return moving in (['RandomScaledCrop'], ['RandomScaledCrop', 'RandomFlip'])
+
+
 def refuse_unsuited(steps: Sequence[Settings], key: str, target: bool) -> None:
     for step in steps:
         kind = kind_of(step)

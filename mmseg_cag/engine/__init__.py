@@ -7,6 +7,7 @@ from .labelling.anchor_hook import AnchorHook
 from .labelling.calibration import CalibrationHook
 from .optim import PhaseOptimWrapper
 from .recovery.checkpoint_hook import PhaseCheckpointHook
+from .running.kept_views import KeptViewsHook
 from .running.loop import CAGTrainLoop
 from .running.metric import ClassIoUMetric
 from .running.runner import CAGRunner
@@ -19,6 +20,7 @@ __all__ = [
     'CAGTrainLoop',
     'CalibrationHook',
     'ClassIoUMetric',
+    'KeptViewsHook',
     'PhaseCheckpointHook',
     'PhaseOptimWrapper',
     'VerdictHook',

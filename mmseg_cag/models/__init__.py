@@ -1,15 +1,20 @@
-"""The segmentor, its losses, and the network pieces that mmseg lacks."""
+"""The segmentor, the record of a step, and the loss terms. The networks' names are here for earlier releases."""
 
+from functools import partial
+
+from ..moved import moved_attribute
+from ..networks.backbones import EfficientNetLite0
+from ..networks.dino import FrozenDinoV2
+from ..networks.discriminator import DomainDiscriminator
+from ..networks.heads import DeepLabV2Head, DetailHead, PlainDeepLabV3PlusHead
 from . import terms  # noqa: F401
-from .backbones import EfficientNetLite0
-from .dino import FrozenDinoV2
-from .discriminator import DomainDiscriminator
-from .heads import DeepLabV2Head, DetailHead, PlainDeepLabV3PlusHead
 from .losses import AnchorDistanceLoss
 from .objective import Objective
+from .pair import PairedSegmentor
 from .segmentor import CAGSegmentor
 from .step import Needs, Step, View
 
+__getattr__ = partial(moved_attribute, __name__)
 __all__ = [
     'AnchorDistanceLoss',
     'CAGSegmentor',
@@ -20,6 +25,7 @@ __all__ = [
     'FrozenDinoV2',
     'Needs',
     'Objective',
+    'PairedSegmentor',
     'PlainDeepLabV3PlusHead',
     'Step',
     'View',

@@ -7,6 +7,8 @@ import torch
 from mmseg.structures import SegDataSample
 from torch import Tensor
 
+from ..networks.detailed_dino import KeptCells
+
 
 @dataclass
 class DomainBatch:
@@ -19,6 +21,7 @@ class DomainBatch:
     source_valid: Tensor  # (N, H, W), false on padding
     target_valid: Tensor
     target_weights: Tensor | None = None  # (N, H, W), where a teacher weighs its labels
+    kept: Sequence[KeptCells] | None = None  # a frozen encoder's features, for each source and then each target image
 
 
 def split_domains(inputs: Tensor, samples: Sequence[SegDataSample]) -> DomainBatch:

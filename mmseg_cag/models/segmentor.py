@@ -1,8 +1,9 @@
 """An ``EncoderDecoder`` that trains on source and target images together."""
 
+import contextlib
 import copy
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -19,15 +20,16 @@ from ..equations import pad_to
 from ..equations.grid import full_precision
 from ..equations.windows import Box, Windows
 from ..errors import CAGError
+from ..networks.detailed_dino import KeptCells
+from ..networks.folding import fold_batch_norms, tolerate_single_values
+from ..networks.stride import measure_stride
 from ..storage.checkpoints import INPUT_KEYS
 from .batch import DomainBatch, split_domains
 from .decoding import check_heads, decode, dense_heads
-from .folding import fold_batch_norms, tolerate_single_values
 from .losses import ClassWeighting
 from .objective import Objective, build_term, term_weight
 from .protocols import Augmentation, Teacher, Term
 from .step import Anchors, HeadOutput, Step, View
-from .stride import measure_stride
 
 # An image of more pixels than this is worked through in windows. A Cityscapes frame stays whole.
 WHOLE_PIXELS = 3_200_000
@@ -86,7 +88,10 @@ class CAGSegmentor(EncoderDecoder):
         self.augmentations: list[Augmentation] = []
         self._class_weights: Tensor | None = None
         self._frozen_parameters: list[nn.Parameter] = []
-        self.register_buffer('anchors', torch.zeros(self.num_classes, self.heads[-1].conv_seg.in_channels), False)
+        # From a batch's samples and its size, where a hook keeps a frozen encoder's features.
+        self.kept_cells: Callable[[Sequence[SegDataSample], Sequence[int]], list[KeptCells] | None] | None = None
+        self.feature_channels: int = self.heads[-1].conv_seg.in_channels
+        self.register_buffer('anchors', torch.zeros(self.num_classes, self.feature_channels), False)
         self.register_buffer('anchor_present', torch.zeros(self.num_classes, dtype=torch.bool), False)
 
     def _init_decode_head(self, decode_head: Any) -> None:
@@ -105,6 +110,15 @@ class CAGSegmentor(EncoderDecoder):
     @property
     def heads(self) -> list[BaseDecodeHead]:
         return dense_heads(self.decode_head)
+
+    @property
+    def members(self) -> dict[str, 'CAGSegmentor']:
+        """Each network that has a classifier, by the name that :meth:`speaking` takes."""
+        return {'own': self}
+
+    def speaking(self, who: str | None = None) -> contextlib.AbstractContextManager[None]:
+        """With one network, there is nothing to choose."""
+        return contextlib.nullcontext()
 
     @property
     def teacher(self) -> Teacher | None:
@@ -196,10 +210,12 @@ class CAGSegmentor(EncoderDecoder):
 
     def _frozen_norms(self) -> Iterator[nn.Module]:
         if self.objective is not None and self.objective.freeze_bn != 'none':
-            scope = [self.backbone]
-            if self.objective.freeze_bn == 'all':  # a term's own layers are new, and have no statistics to keep
-                scope = [part for part in self.children() if part is not self.phase_modules]
+            scope = self._own_parts() if self.objective.freeze_bn == 'all' else [self.backbone]
             yield from (module for part in scope for module in part.modules() if isinstance(module, _BatchNorm))
+
+    def _own_parts(self) -> list[nn.Module]:
+        """Not a term's layers, which are new and have no statistics to keep."""
+        return [part for part in self.children() if part is not self.phase_modules]
 
     def stride(self, bands: int = 3) -> int:
         if self._stride is None:
@@ -250,9 +266,11 @@ class CAGSegmentor(EncoderDecoder):
         """Run the network on the batch. A domain without images has no view."""
         counts = [len(batch.source), len(batch.target)]
         if all(counts) and self.objective is not None and self.objective.separate_domains:
-            maps: Sequence[Any] = [self._maps(batch.source), self._maps(batch.target)]
+            kept = (None, None) if batch.kept is None else (batch.kept[: counts[0]], batch.kept[counts[0] :])
+            maps: Sequence[Any] = [self._maps(batch.source, kept[0]), self._maps(batch.target, kept[1])]
         else:
-            maps = _split(self._maps(torch.cat([batch.source, batch.target])), counts)
+            both = torch.cat([batch.source, batch.target])
+            maps = _split(self._maps(both, batch.kept and batch.kept[: len(both)]), counts)
         labels = [
             (batch.source_labels, batch.source_labels, batch.source_valid, None),
             (batch.target_labels[:, 1], batch.target_labels[:, 0], batch.target_valid, batch.target_weights),
@@ -263,9 +281,9 @@ class CAGSegmentor(EncoderDecoder):
         )
         return source, target
 
-    def _maps(self, images: Tensor) -> Sequence[HeadOutput]:
+    def _maps(self, images: Tensor, kept: Sequence[KeptCells] | None) -> Sequence[HeadOutput]:
         images = self._laid_out(images)
-        encoded = self.backbone(images)
+        encoded = self.backbone(images, kept) if kept else self.backbone(images)
         levels = self.neck(encoded) if self.with_neck else encoded
         dropped: list[Tensor] = []
         with self.heads[-1].conv_seg.register_forward_pre_hook(lambda _, inputs: dropped.append(inputs[0])):
@@ -281,11 +299,18 @@ class CAGSegmentor(EncoderDecoder):
             clean.target_labels = self.teacher.label(clean)
             if needs.anchors:
                 self.set_anchors(self.teacher.anchors, self.anchor_present)
-        batch = self.augmented(clean, self.augmentations)
+        if self.kept_cells is not None:
+            clean.kept = self.kept_cells(data_samples, inputs.shape[-2:])
+        return self.batch_losses(self.augmented(clean, self.augmentations), clean)
+
+    def batch_losses(self, batch: DomainBatch, clean: DomainBatch) -> dict[str, Tensor]:
+        """Of an augmented and labelled ``batch``."""
+        assert self.objective is not None
+        needs = self.objective.needs
         # A part may have needed target images that no loss looks at.
         source, target = self.views(batch if needs.target else dataclasses.replace(batch, target=batch.target[:0]))
         assert source is not None
-        anchors = Anchors(self.anchors, self.anchor_present) if needs.anchors else None
+        anchors = Anchors(self.anchors[:, : self.feature_channels], self.anchor_present) if needs.anchors else None
         form = self.objective.target_on_cells, self.objective.pool_ranks
         step = Step(source, target, anchors, clean, self._class_weights, *form)
         losses, logged = {}, {}

@@ -170,10 +170,10 @@ class ProbabilityLabelDistance(AnchorLabelDistance):
 class Adversarial:
     """The warm-up's loss against ``model.discriminator``, which learns in the same backward pass."""
 
-    needs = Needs(target=True)
+    needs, has_weights = Needs(target=True), True
 
     def begin(self, model: CAGSegmentor) -> None:
-        sizes = {'feature_channels': model.anchors.shape[1], 'num_classes': model.num_classes}
+        sizes = {'feature_channels': model.feature_channels, 'num_classes': model.num_classes}
         self.discriminator = model.phase_modules['discriminator'] = MODELS.build({**model.discriminator_cfg, **sizes})
 
     def __call__(self, step: Step) -> Mapping[str, Tensor]:

@@ -30,6 +30,7 @@ class DomainPart:
 
     domain: str = 'source'
     needs_target: ClassVar[bool] = False
+    keeps_places: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.domain not in ('source', 'target'):
@@ -51,6 +52,7 @@ class HistogramMatch:
 
     probability: float = 0.5
     order: ClassVar[int] = 0
+    keeps_places: ClassVar[bool] = True
     needs_target: ClassVar[bool] = True
 
     def __call__(self, batch: DomainBatch) -> None:

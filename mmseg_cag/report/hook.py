@@ -102,7 +102,7 @@ class ReportHook(Hook):
         """Store a fixed sample of the target: its pictures, its stored labels and, at a phase's end, predictions."""
         loop = runner.train_loop
         target, palette = loop.domains.whole_target, loop.domains.source.metainfo['palette']
-        indices = evenly(len(target), self.probe_images)
+        indices = loop.domains.target_sample(self.probe_images)
         shown = evenly(len(indices), self.pictures)
         labeller = Labeller(loop.model.eval())
         # Of a large scene, one tile is shown.
@@ -129,7 +129,7 @@ class ReportHook(Hook):
                 ]
             )
         if predict:
-            with visit(target, indices, 'Probe') as items:
+            with visit(target, indices, 'Probe') as items, loop.model.speaking():
                 logits = (labeller.forward(next(labeller.tiles(item, 1))[1])[1] for item in items)
                 arrays['predictions'] = np.stack(
                     [F.interpolate(maps, size, mode='bilinear')[0].max(0)[1].byte().cpu() for maps in logits]

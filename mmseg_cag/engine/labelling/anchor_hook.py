@@ -165,7 +165,9 @@ class AnchorHook(Hook):
         if stored is None:
             indices: Sequence[int] = range(len(domains.source))
             if self.source_images is not None and self.source_images < len(indices):
-                indices = passes.covering_sample(domains.source_pixels, self.source_images)
+                indices = passes.covering_sample(domains.training_pixels, self.source_images)
+            elif domains.source_pool is not None:
+                indices = domains.source_pool
             sums, counts = passes.anchor_pass(
                 labeller, domains.whole_source, indices, self.min_pixels, **domains.loader_options
             )
@@ -177,7 +179,7 @@ class AnchorHook(Hook):
             }
             if self.modes > 1:
                 loop.model.set_anchors(anchors, present)
-                sample = passes.covering_sample(domains.source_pixels, min(len(indices), MODE_IMAGES))
+                sample = passes.covering_sample(domains.training_pixels, min(len(indices), MODE_IMAGES))
                 modes = passes.mode_pass(labeller, domains.whole_source, sample, self.modes, **domains.loader_options)
                 stored['modes'] = modes.numpy()
             on_main(lambda: write_arrays(path, stored, origin=origin, classes=domains.classes))
@@ -214,6 +216,8 @@ class AnchorHook(Hook):
     def _to_label(self, loop: 'CAGTrainLoop', phase: Phase) -> list[int] | None:
         """The stage's turn of the target images, and any that have true labels or that a hook shows."""
         target = loop.domains.target
+        if loop.domains.target_pool is not None:
+            return loop.domains.target_pool
         if self.target_images is None or self.target_images >= len(target):
             return None
         turn = 0 if 'opinion' in self.parts else phase.stage
@@ -227,9 +231,15 @@ class AnchorHook(Hook):
     ) -> dict[str, Any]:
         domains = loop.domains
         model, target = labeller.model, domains.whole_target
+        source = domains.whole_source
+        if domains.source_pool is not None:  # those of the anchor pass, whose features are kept
+            shown = passes.covering_sample(domains.training_pixels, self.source_images or len(source))
+            source = cast(SegDataset, Subset(cast(Dataset, source), shown))
         briefed: dict[str, np.ndarray] = {}
+        if chosen is not None and ('opinion' in self.parts or domains.target_pool is not None):
+            target = cast(SegDataset, Subset(cast(Dataset, target), chosen))
         if 'opinion' in self.parts:
-            target = target if chosen is None else cast(SegDataset, Subset(cast(Dataset, target), chosen))
+            _ = domains.source_pixels  # which all ranks count together
             opinion, seed = self.parts['opinion'], loop.runner.seed
             briefed = on_main(lambda: briefing.brief(labeller, opinion, domains, target, self.survey_images, seed))
             briefing.consult(labeller, opinion, briefed)
@@ -261,7 +271,7 @@ class AnchorHook(Hook):
             # Before any threshold: where both labels are active they agree almost always, however the run goes.
             'agreement': (classes[0] == classes[1]).double().mean().numpy(),
             **survey.margin_histograms(scores[0], classes[0], thresholds[0]),
-            **on_main(lambda: survey.feature_view(labeller, domains.whole_source, domains.whole_target)),
+            **on_main(lambda: survey.feature_view(labeller, source, target)),
         }
 
     def _report_activity(self, phase: Phase, pairs: np.ndarray, classes: list[str], present: list[bool]) -> None:

@@ -60,8 +60,10 @@ class CalibrationHook(Hook):
         loop = runner.train_loop
         if not self._phase.objective.stores_labels:
             return
-        offsets = on_main(lambda: self._offsets(loop))
-        shift_logits(loop.model.heads[-1], torch.from_numpy(offsets))
+        with loop.model.speaking():
+            offsets = on_main(lambda: self._offsets(loop))
+        for member in loop.model.members.values():
+            shift_logits(member.heads[-1], torch.from_numpy(offsets))
         shifts = ', '.join(f'{name} {own:+.2f}' for name, own in zip(loop.domains.classes, offsets, strict=True))
         log(f'{self._phase.name}: logits shifted by {shifts}')
 

@@ -3,6 +3,7 @@
 import functools
 import random
 import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ from mmengine.dataset import pseudo_collate
 from ...datasets import FolderDataset, PseudoLabelDataset
 from ...datasets.union import DatasetUnion, SegDataset
 from ...models.protocols import Sampler
+
+_FLIPPED_AXES = {'vertical': (0,), 'horizontal': (1,), 'diagonal': (0, 1)}
 
 
 def derive_seed(*parts: int | str) -> int:
@@ -33,6 +36,12 @@ class Stream:
     batch_size: int  # on each rank
     start: int = 0  # samples already seen, by all ranks together
     sampler: Sampler | None = None
+    pool: Sequence[int] | None = None  # the only images that are taken in order
+
+    @functools.cached_property
+    def _order(self) -> Sequence[int]:
+        order = getattr(self.dataset, 'epoch', range(len(self.dataset)))
+        return order if self.pool is None else np.array(order)[np.isin(order, self.pool)].tolist()
 
     def sample(self, position: int) -> dict[str, Any]:
         seed = derive_seed(self.seed, position)
@@ -40,18 +49,27 @@ class Stream:
         np.random.seed(seed)
         random.seed(seed)
         dataset, chance, extras = self.dataset, np.random.default_rng(seed), {'cropped': 1}
-        order = getattr(dataset, 'epoch', range(len(dataset)))
+        order = self._order
         epoch, offset = divmod(position, len(order))
         index = order[_shuffled(self.seed, epoch, len(order))[offset]]
         if isinstance(dataset, PseudoLabelDataset):
             if dataset.known and chance.random() < dataset.labelled_share:
                 index = chance.choice(list(dataset.known))
-            return dataset.sample({**dataset.get_data_info(int(index)), **extras})
+            return _placed(dataset.sample, {**dataset.get_data_info(int(index)), **extras}, int(index))
         if self.sampler and (drawn := self.sampler.draw(chance)):
             index, extras['focus_class'] = drawn
         elif not isinstance(dataset, (FolderDataset, DatasetUnion)):
             return dataset[int(index)]  # a user's dataset may do more than run its pipeline
-        return dataset.pipeline({**dataset.get_data_info(int(index)), **extras})
+        return _placed(dataset.pipeline, {**dataset.get_data_info(int(index)), **extras}, int(index))
+
+
+def _placed(pipeline: Callable[[dict[str, Any]], dict[str, Any]], info: dict[str, Any], index: int) -> dict[str, Any]:
+    """The sample, with where its crop lies in its image if the steps have left that in ``info``."""
+    item = pipeline(info)
+    if 'crop_corners' in info:
+        axes = _FLIPPED_AXES[info['flip_direction']] if info.get('flip') else ()
+        item['data_samples'].set_metainfo({'image_index': index, 'crop_corners': np.flip(info['crop_corners'], axes)})
+    return item
 
 
 @dataclass

@@ -14,10 +14,11 @@ from ...datasets.cache import scene_folder
 from ...datasets.check import check_dataset, count_pixels, data_digest, entries, in_threads, shared_images
 from ...datasets.pseudo_label import build_target
 from ...datasets.union import Member, SegDataset, Settings, build_union, members, prediction_steps
-from ...datasets.whole_images import fixed_resize, refuse_unsuited, resize_step, whole_image_steps
+from ...datasets.whole_images import crop_keeps_place, fixed_resize, refuse_unsuited, resize_step, whole_image_steps
 from ...errors import CAGError, DamagedFileError, config_key, raise_faults
 from ...storage.files import read_arrays, write_arrays
 from ...storage.work_dir import WorkDir
+from ..labelling.passes import evenly
 from ..recovery.ranks import log, on_main, own_part
 
 _LOADER_KEYS = (
@@ -57,6 +58,29 @@ class Domains:
         self.loader_options['num_workers'] = max(source.get('num_workers', 0), target.get('num_workers', 0))
         self.pin_memory = source.get('pin_memory', target.get('pin_memory', get_device() == 'cuda'))
         self.classes = list(self.source.metainfo.get('classes', ()))
+        # Where a hook restricts training to some of the images.
+        self.source_pool: list[int] | None = None
+        self.target_pool: list[int] | None = None
+
+    def target_sample(self, count: int) -> list[int]:
+        """``count`` of the target images that training may use, spread evenly."""
+        pool = self.target_pool or range(len(self.target))
+        return [pool[place] for place in evenly(len(pool), count)]
+
+    @property
+    def training_pixels(self) -> np.ndarray:
+        """:attr:`source_pixels`, with zeros for the images that training leaves out."""
+        pixels = self.source_pixels
+        return pixels if self.source_pool is None else pixels * np.isin(range(len(pixels)), self.source_pool)[:, None]
+
+    @cached_property
+    def crops_have_places(self) -> bool:
+        """Whether ``crop_corners`` says where every training crop lies in the passes' whole image."""
+        return all(
+            crop_keeps_place(member.steps, whole.steps)
+            for domain, own in self._members.items()
+            for member, whole in zip(own, self._whole_members[domain], strict=True)
+        )
 
     def check(self, val: SegDataset | None) -> None:
         """The quick check, shared between the ranks."""

@@ -76,18 +76,18 @@ class PhaseTrainer:
             )
         runner.model, runner.optim_wrapper = self._wrapped, self.optim_wrapper
         if self._sampler is not None:
-            self._sampler.fit(domains.source_pixels)
+            self._sampler.fit(domains.training_pixels)
         weights = torch.ones(model.num_classes, device='cpu')
         if self._class_weights is not None:
             weights = torch.from_numpy(self._class_weights(domains.source_pixels))
             model.weigh_classes(weights)
         if self._phase.class_priors and not step:
-            start_at_priors(model.heads[-1], weights * torch.from_numpy(domains.source_pixels.sum(0)))
-        streams = [
-            Stream(domains.source, derive_seed(self._seed, 'source'), domains.batch_sizes[0], seen[0], self._sampler)
-        ]
+            for member in model.members.values():
+                start_at_priors(member.heads[-1], weights * torch.from_numpy(domains.source_pixels.sum(0)))
+        seeds, sizes = [derive_seed(self._seed, domain) for domain in ('source', 'target')], domains.batch_sizes
+        streams = [Stream(domains.source, seeds[0], sizes[0], seen[0], self._sampler, domains.source_pool)]
         if model.needs_target:
-            streams.append(Stream(domains.target, derive_seed(self._seed, 'target'), domains.batch_sizes[1], seen[1]))
+            streams.append(Stream(domains.target, seeds[1], sizes[1], seen[1], pool=domains.target_pool))
         return Batches(streams, runner.rank, runner.world_size)
 
     def describe(self) -> str:

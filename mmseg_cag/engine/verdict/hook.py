@@ -13,7 +13,7 @@ from ...errors import CAGError, DamagedFileError
 from ...models.labeller import Labeller
 from ...storage.files import read_arrays, write_arrays
 from ...storage.work_dir import WorkDir
-from ..labelling.passes import evenly, visit
+from ..labelling.passes import visit
 from .evidence import Evidence, gather
 from .rule import Verdict, choose
 
@@ -40,7 +40,7 @@ class VerdictHook(Hook):
     def after_phase(self, runner: Runner, name: str) -> None:
         loop = runner.train_loop
         labeller, target = Labeller(loop.model.eval()), loop.domains.whole_target
-        with visit(target, evenly(len(target), self.images), 'Evidence') as items:
+        with visit(target, loop.domains.target_sample(self.images), 'Evidence') as items, loop.model.speaking():
             tiles = max(self.images // len(target), 1)
             found = gather(
                 labeller, (images for item in items for _, images in labeller.tiles(item, tiles)), self.mirror

@@ -9,6 +9,8 @@ _PROBE_SIDE, _LARGEST = 128, 64
 @torch.no_grad()
 def measure_stride(backbone: nn.Module, bands: int) -> int:
     """Pixels between the cells of its coarsest map. 1 for a backbone that accepts one size only."""
+    if isinstance(declared := getattr(backbone, 'grid_stride', None), int):
+        return declared
     sides = [_PROBE_SIDE]
 
     def note(maps: object) -> None:

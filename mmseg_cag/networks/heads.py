@@ -1,4 +1,4 @@
-"""Decode heads that mmseg lacks: the paper's two, and a thin one for fine detail."""
+"""Decode heads that mmseg lacks: the paper's two, a thin one for fine detail, and one for a plain transformer."""
 
 import itertools
 from collections.abc import Sequence
@@ -109,3 +109,20 @@ class DetailHead(BaseDecodeHead):
             coarse = enlarged(self.reductions[index](decoded[0]), levels[index])
             decoded.insert(0, self.blends[index](self.laterals[index](levels[index]) + coarse))
         return self.cls_seg(_join([decoded[0], enlarged(decoded[self.context_level], decoded[0])]))
+
+
+@MODELS.register_module()
+class UpsamplingHead(BaseDecodeHead):
+    """For a plain transformer: two transposed convolutions and a 3x3, as in VFM-UDA (Englert et al., 2024)."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        width, layers = self.channels, {'norm_cfg': self.norm_cfg, 'act_cfg': self.act_cfg}
+        self.layers = nn.Sequential(
+            ConvModule(self.in_channels, 2 * width, 2, 2, conv_cfg={'type': 'ConvTranspose2d'}, **layers),
+            ConvModule(2 * width, width, 2, 2, conv_cfg={'type': 'ConvTranspose2d'}, **layers),
+            ConvModule(width, width, 3, padding=1, **layers),
+        )
+
+    def forward(self, inputs: Sequence[Tensor]) -> Tensor:
+        return self.cls_seg(self.layers(self._transform_inputs(inputs)))

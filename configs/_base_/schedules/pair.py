@@ -1,0 +1,69 @@
+# The recipe behind `mmseg-cag init`: two networks learn the source apart, then the target from their joint labels.
+_base_ = '../runtime.py'
+
+optim_wrapper = dict(
+    type='OptimWrapper',
+    optimizer=dict(type='AdamW', lr=6e-3, weight_decay=0.01, fused=True),
+    paramwise_cfg=dict(
+        custom_keys={
+            'backbone': dict(lr_mult=0.015),  # keeps the pretrained features
+            'partner.backbone': dict(lr_mult=1.0),
+            'partner.backbone.encoder': dict(lr_mult=0.05),  # its adapters, if it has any
+        }
+    ),
+)
+_looks = dict(
+    restyle=dict(type='RandomNetworkStyle'),
+    source_jitter=dict(type='PhotometricJitter', domain='source'),
+    source_noise=dict(type='BlurAndNoise', domain='source'),
+)
+_rare = dict(sampler=dict(type='RareClassSampler'), class_weights=dict(type='RareClassWeights', power=0.25))
+train_cfg = dict(
+    type='CAGTrainLoop',
+    pretrain=dict(
+        iters=500,
+        ramp=30,
+        losses=dict(source_dice=1.0),
+        augment=_looks,
+        freeze_bn='backbone',
+        settle_bn=True,
+        class_priors=True,
+        **_rare,
+    ),
+    stage=dict(
+        iters=90,
+        lr=2e-3,
+        lr_mults=dict(backbone=0.1),  # with the target in view, the features may move
+        ramp=5,
+        # The target's classes are not weighted: with weights, thin classes thicken from stage to stage.
+        losses=dict(source_dice=1.0, target_ce_prob=1.0, target_dice=1.0),
+        augment=dict(
+            _looks,
+            target_jitter=dict(type='PhotometricJitter', domain='target'),
+            target_noise=dict(type='BlurAndNoise', domain='target'),
+        ),
+        **_rare,
+    ),
+    stage2=dict(lr=1.5e-3),
+    stage3=dict(lr=1e-3),
+    stage4=dict(lr=1e-3),
+    num_stages=3,
+)
+default_hooks = dict(
+    views=dict(type='KeptViewsHook'),
+    anchors=dict(
+        modes=8,
+        relative_margin=0.1,
+        prob_threshold=0.9,
+        source_images=20,
+        survey_images=20,
+        upsample=2,
+        thresholds=dict(type='ClassThresholds', keep=0.9, growth=0),
+        recentring=dict(type='AnchorRecentring'),
+        consensus=dict(type='Consensus', mutual=True),
+        guard=dict(type='ShareGuard'),
+    ),
+    calibration=dict(type='CalibrationHook'),
+    report=dict(probe_images=12),
+    verdict=dict(type='VerdictHook'),
+)

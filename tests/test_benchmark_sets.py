@@ -86,7 +86,8 @@ def test_a_gta5_label_is_fitted_to_its_slightly_different_image(data):
 
 
 def test_check_counts_pixels_and_lists_every_fault(data, capsys):
-    assert main(['check', config_path('cag/synthia2cs.py'), '--json']) == 0
+    offline = ['--cfg-options', 'model.backbone.init_cfg=None']
+    assert main(['check', config_path('cag/synthia2cs.py'), '--json', *offline]) == 0
     found = json.loads(capsys.readouterr().out)
     assert found['source'] == {'images': 2, 'pixels': {name: 288 * (n not in MISSING) for n, name in enumerate(NAMES)}}
     assert (found['target'], found['val']['pixels']['train']) == ({'images': 2}, 288)

@@ -20,6 +20,7 @@ from ..engine.labelling.passes import evenly
 from ..engine.optim import autocast
 from ..engine.running.terminal import one_line
 from ..engine.running.trainer import PhaseTrainer
+from ..engine.running.weights import fetch_weights
 from ..errors import CAGError
 from ..storage.checkpoints import check_class_order, fitting_state, read_checkpoint
 from .running import build_runner
@@ -61,8 +62,8 @@ def _cut(batch: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_weights(runner: CAGRunner) -> None:
-    """Those on this machine. Nothing is downloaded."""
     loop, start = runner.train_loop, runner.cfg.get('load_from')
+    fetch_weights(runner.cfg, loop.model)
     if start and '://' not in start:
         weights = read_checkpoint(Path(start).expanduser())
         fitting_state(loop.model, weights, start)

@@ -1,12 +1,13 @@
 """Mends for the OpenMMLab stack, each applied only where its fault is present."""
 
-from . import compiled_ops, distributed, safe_loading
+from . import compiled_ops, distributed, downloads, safe_loading
 
 
 def apply() -> None:
     """Call before ``mmseg.models`` or ``mmseg.utils`` is imported."""
     compiled_ops.stand_in()
     safe_loading.apply()
+    downloads.apply()
     distributed.apply()
     from . import losses, pictures
 

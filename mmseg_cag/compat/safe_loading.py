@@ -1,7 +1,6 @@
 """Load checkpoints without running code, on every torch from 2.1."""
 
 import collections
-import functools
 import pickle
 import re
 import tarfile
@@ -13,11 +12,15 @@ from typing import Any
 import numpy as np
 import torch
 from mmengine.logging import HistoryBuffer
+from mmengine.optim import OneCycleParamScheduler
 from mmengine.runner import checkpoint
 
 # Before 2.6, torch's safe loader cannot be told of the types below under the names that they are pickled with.
 EXTENSIBLE = tuple(map(int, re.findall(r'\d+', torch.__version__)[:2])) >= (2, 6)
-_STATISTICS = {name: getattr(HistoryBuffer, name) for name in ('min', 'max', 'current', 'mean')}
+_METHODS = {
+    HistoryBuffer: ('min', 'max', 'current', 'mean'),
+    OneCycleParamScheduler: ('_annealing_cos', '_annealing_linear'),
+}
 _TORCH_NAMES = {
     'torch._utils._rebuild_tensor_v2', 'torch._utils._rebuild_tensor_v3', 'torch._utils._rebuild_parameter',
     'torch._utils._rebuild_tensor', 'torch.Size', 'torch.device', '_codecs.encode', 'builtins.set', '__builtin__.set',
@@ -25,18 +28,18 @@ _TORCH_NAMES = {
 }  # fmt: skip
 
 
-def _history_statistic(owner: object, name: str) -> Any:
-    # HistoryBuffer pickles these four methods as getattr calls; the real getattr would reach anything.
-    if owner is not HistoryBuffer or name not in _STATISTICS:
+def _listed_method(owner: object, name: str) -> Any:
+    # These are pickled as getattr calls; the real getattr would reach anything.
+    if not any(owner is kind and name in names for kind, names in _METHODS.items()):
         raise RuntimeError(f'the checkpoint asks for the attribute {name!r}, which could run code')
-    return _STATISTICS[name]
+    return getattr(owner, name)
 
 
 def _allowed() -> dict[str, Any]:
-    """What mmengine's checkpoints hold beside tensors: the log's history, and arrays."""
-    kinds = [HistoryBuffer, np.ndarray, np.dtype, *(type(np.dtype(code)) for code in '?bBhHiIlLqQefd')]
+    """What mmengine's checkpoints hold beside tensors: the log's history, the schedulers' state, and arrays."""
+    kinds = [*_METHODS, collections.Counter, np.ndarray, np.dtype, *(type(np.dtype(code)) for code in '?bBhHiIlLqQefd')]
     allowed: dict[str, Any] = {f'{kind.__module__}.{kind.__qualname__}': kind for kind in kinds}
-    allowed.update({f'{module}.getattr': _history_statistic for module in ('builtins', '__builtin__')})
+    allowed.update({f'{module}.getattr': _listed_method for module in ('builtins', '__builtin__')})
     for rebuild in (np.zeros(1).__reduce__()[0], np.float64(0).__reduce__()[0]):
         # numpy 1 and numpy 2 pickle these under different module names.
         allowed.update({f'numpy.{core}.multiarray.{rebuild.__name__}': rebuild for core in ('core', '_core')})  # type: ignore[union-attr]
@@ -73,8 +76,6 @@ def load(path: Path) -> Any:
 
 
 def apply() -> None:
-    # torch still loads a checkpoint from a URL unsafely unless it is told otherwise.
-    checkpoint.load_url = functools.partial(checkpoint.load_url, weights_only=True)
     if EXTENSIBLE:
         torch.serialization.add_safe_globals([(value, name) for name, value in _allowed().items()])
     else:

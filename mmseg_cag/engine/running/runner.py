@@ -29,9 +29,11 @@ from ..labelling.anchor_hook import AnchorHook
 from ..optim import amp_dtype
 from ..recovery.ranks import on_main, require_shared, warn
 from ..recovery.resume import changed_keys
+from ..recovery.revisions import keep_begun_recipe
 from .loop import CAGTrainLoop
 from .precision import warn_if_slower
 from .terminal import divert, one_line, wants_one_line
+from .weights import fetch_weights
 
 _STOCK_HOOKS = ('runtime_info', 'timer', 'sampler_seed', 'logger', 'param_scheduler', 'checkpoint')
 _RECIPE_KEYS = ('model', 'optim_wrapper', 'train_dataloader', 'target_dataloader', 'load_from')
@@ -51,6 +53,7 @@ class CAGRunner(Runner):
     @classmethod
     def from_cfg(cls, cfg: Any) -> Runner:
         cfg = copy.deepcopy(cfg)
+        kept = keep_begun_recipe(cfg)
         for split in ('val', 'test'):
             if cfg.get(f'{split}_dataloader') is None:
                 cfg[f'{split}_cfg'] = cfg[f'{split}_evaluator'] = None
@@ -64,6 +67,8 @@ class CAGRunner(Runner):
             runner = super().from_cfg(cfg)
             for warning in held:
                 runner.logger.info(warning)
+            if kept:
+                warn(kept)
         return runner
 
     def build_logger(self, *args: Any, **kwargs: Any) -> MMLogger:
@@ -165,6 +170,7 @@ class CAGRunner(Runner):
 
     def _prepare_model(self, loop: CAGTrainLoop) -> None:
         model, start = loop.model, self._load_from
+        on_main(lambda: fetch_weights(self.cfg, model))
         if start is None:
             self._init_model_weights()
         else:

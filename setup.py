@@ -1,4 +1,4 @@
-"""Ships the top-level configs inside the package. All else is in pyproject.toml."""
+"""Ships the configs, tools and model index inside the package, where mim looks. All else is in pyproject.toml."""
 
 import shutil
 from pathlib import Path
@@ -11,9 +11,11 @@ class BuildWithConfigs(build_py):
     def run(self) -> None:
         super().run()
         if not self.editable_mode:
-            destination = Path(self.build_lib, 'mmseg_cag', 'configs')
-            shutil.rmtree(destination, ignore_errors=True)
-            shutil.copytree('configs', destination, ignore=shutil.ignore_patterns('__pycache__'))
+            package = Path(self.build_lib, 'mmseg_cag')
+            for folder in ('configs', '.mim/configs', '.mim/tools'):
+                shutil.rmtree(package / folder, ignore_errors=True)
+                shutil.copytree(Path(folder).name, package / folder, ignore=shutil.ignore_patterns('__pycache__'))
+            shutil.copy('model-index.yml', package / '.mim')
 
 
 setup(packages=find_packages(include=['mmseg_cag*']), cmdclass={'build_py': BuildWithConfigs})

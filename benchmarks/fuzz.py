@@ -19,13 +19,13 @@ from PIL import Image
 
 from mmseg_cag import CAGError
 from mmseg_cag.datasets import FolderDataset
-from mmseg_cag.datasets.annotations.labelme import labelme_page
-from mmseg_cag.datasets.class_list import read_classes
 from mmseg_cag.datasets.generated import draw_scene
-from mmseg_cag.datasets.images import inspect, read_image
-from mmseg_cag.datasets.labels import LabelCodec
-from mmseg_cag.datasets.levels import Reading
 from mmseg_cag.datasets.transforms import load_label
+from mmseg_cag.formats.annotations.labelme import labelme_page
+from mmseg_cag.formats.class_list import read_classes
+from mmseg_cag.formats.images import inspect, read_image
+from mmseg_cag.formats.labels import LabelCodec
+from mmseg_cag.formats.levels import Reading
 
 _SECONDS = 20
 _CLASSES = ['background', 'a', 'b']

@@ -10,8 +10,8 @@ from PIL import Image
 from shift_data import find_shifts
 
 import mmseg_cag
-from mmseg_cag.datasets.images import preview
 from mmseg_cag.engine.labelling.passes import evenly
+from mmseg_cag.formats.images import preview
 from mmseg_cag.report.pictures import encode, overlay
 
 _SIZE = (240, 192)

@@ -15,7 +15,7 @@ from .version import __version__
 
 __all__ = ['CAGError', '__version__', 'adapt', 'config_path', 'load']
 
-sys.meta_path.append(MovedModules())
+sys.meta_path.insert(0, MovedModules())  # first, or a moved package's modules would be loaded a second time
 # Read as torch loads. By default an idle thread spins for so long that two runs starve each other.
 if 'OMP_WAIT_POLICY' not in os.environ:
     os.environ.setdefault('GOMP_SPINCOUNT', '3000')

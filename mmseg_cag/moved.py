@@ -11,9 +11,17 @@ _ENGINE = {
     'recovery': ('checkpoint_hook', 'loading', 'ranks', 'resume'),
 }
 _NETWORKS = ('backbones', 'dino', 'discriminator', 'folding', 'heads', 'stride')
+_FORMATS = (
+    *'class_file class_list images labels levels limits listing pairing stray_masks text_files annotations'.split(),
+    *(f'annotations.{name}' for name in ('class_masks', 'coco', 'export', 'labelme', 'shapes', 'yolo')),
+)
 _PATHS = {
     **{f'engine.{name}': f'engine.{folder}.{name}' for folder, names in _ENGINE.items() for name in names},
-    **{f'cli.{name}': f'datasets.{name}' for name in ('class_file', 'class_list', 'label_scheme')},
+    **{f'cli.{name}': f'formats.{name}' for name in ('class_file', 'class_list')},
+    **{f'datasets.{name}': f'formats.{name}' for name in _FORMATS},
+    **{f'datasets.{name}': f'planning.{name}' for name in ('label_scheme', 'label_source')},
+    'cli.label_scheme': 'planning.label_scheme',
+    'datasets.tiff': 'formats.kinds.tiff',
     **{f'models.{name}': f'networks.{name}' for name in _NETWORKS},
     'engine.labeller': 'models.labeller',
     'cli.shared': 'api.trained',

@@ -17,10 +17,10 @@ from PIL import Image, ImageDraw
 from mmseg_cag import CAGError
 from mmseg_cag.api.initialising import init
 from mmseg_cag.datasets import limits, text_files
-from mmseg_cag.datasets.annotations.coco import run_lengths
-from mmseg_cag.datasets.annotations.shapes import cover_polygon
-from mmseg_cag.datasets.class_list import read_classes
 from mmseg_cag.datasets.transforms import load_label
+from mmseg_cag.formats.annotations.coco import run_lengths
+from mmseg_cag.formats.annotations.shapes import cover_polygon
+from mmseg_cag.formats.class_list import read_classes
 
 # A bar of class 2 on top of a larger box of class 1, which runs off the image.
 BOXES = {'disc': (30, 8, 70, 40), 'bar': (34, 20, 50, 24)}

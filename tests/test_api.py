@@ -31,11 +31,11 @@ from mmseg_cag.api.exporting import stock_model
 from mmseg_cag.api.initialising import init
 from mmseg_cag.cli import main
 from mmseg_cag.config_files import config_text
-from mmseg_cag.datasets.annotations.labelme import labelme_page
 from mmseg_cag.datasets.generated import draw_scene
 from mmseg_cag.datasets.transforms import load_label
 from mmseg_cag.engine.running.batches import Stream
 from mmseg_cag.equations.selection import covering_choice, doubt
+from mmseg_cag.formats.annotations.labelme import labelme_page
 from mmseg_cag.storage.pseudo_labels import write_pseudo_labels
 
 BRIEF = [

@@ -19,10 +19,10 @@ from mmseg_cag.api.initialising import init
 from mmseg_cag.cli import main
 from mmseg_cag.datasets import cache, transforms
 from mmseg_cag.datasets.generated import draw_scene
-from mmseg_cag.datasets.images import inspect, read_image, read_raster
-from mmseg_cag.datasets.labels import LabelCodec
-from mmseg_cag.datasets.levels import Reading
 from mmseg_cag.equations.windows import Windows
+from mmseg_cag.formats.images import inspect, read_image, read_raster
+from mmseg_cag.formats.labels import LabelCodec
+from mmseg_cag.formats.levels import Reading
 from mmseg_cag.models import segmentor
 from mmseg_cag.networks.backbones import widened
 from mmseg_cag.storage.files import read_arrays

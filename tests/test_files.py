@@ -15,8 +15,8 @@ from PIL import Image
 from mmseg_cag import CAGError
 from mmseg_cag.datasets import FolderDataset
 from mmseg_cag.datasets.check import check_dataset, data_digest
-from mmseg_cag.datasets.images import read_image
-from mmseg_cag.datasets.labels import LabelCodec
+from mmseg_cag.formats.images import read_image
+from mmseg_cag.formats.labels import LabelCodec
 from mmseg_cag.storage.pseudo_labels import write_pseudo_labels
 
 pytestmark = pytest.mark.core

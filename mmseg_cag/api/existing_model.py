@@ -12,10 +12,10 @@ from mmengine.config import Config
 from mmseg.registry import DATASETS
 
 from ..config_files import config_path, config_text
-from ..datasets.label_source import LabelFlags, image_options, labelled_options
 from ..datasets.union import SegDataset, Settings, build_union, configured_classes, kind_of, members, prediction_steps
 from ..engine.labelling.passes import evenly
 from ..errors import CAGError, config_key, raise_faults
+from ..planning.label_source import LabelFlags, image_options, labelled_options
 from ..planning.plan import (
     DEVICES,
     EFFORTS,

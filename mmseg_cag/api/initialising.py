@@ -12,20 +12,20 @@ import torch
 from mmengine.registry import init_default_scope
 from mmseg.registry import DATASETS, TRANSFORMS
 
-from ..datasets.annotations.labelme import MODEL_LABELLED, LabelmeExport
-from ..datasets.class_list import ClassList
-from ..datasets.label_source import LabelFlags, image_options, labelled_options
-from ..datasets.labels import ambiguous_255
-from ..datasets.listing import list_pictures, without_masks
-from ..datasets.pairing import describe_rule
 from ..datasets.transforms import load_image, load_label
 from ..datasets.union import SegDataset
 from ..datasets.whole_images import resize_step
 from ..engine.labelling.passes import covering_sample, evenly
 from ..errors import CAGError, raise_faults
+from ..formats.annotations.labelme import MODEL_LABELLED, LabelmeExport
+from ..formats.class_list import ClassList
+from ..formats.labels import ambiguous_255
+from ..formats.listing import list_pictures, without_masks
+from ..formats.pairing import describe_rule
 from ..networks.dino import dino_weights
 from ..planning.config_text import adapt_text
 from ..planning.contact_sheet import contact_sheet
+from ..planning.label_source import LabelFlags, image_options, labelled_options
 from ..planning.measure import Looks, measure_looks, measure_structures
 from ..planning.plan import DEVICES, EFFORTS, Choice, Plan, make_plan
 from ..planning.ranges import measure_reading

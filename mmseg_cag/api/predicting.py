@@ -14,11 +14,11 @@ from mmengine.device import get_device
 from mmseg.registry import TRANSFORMS
 from torch import Tensor
 
-from ..datasets.images import read_image
-from ..datasets.levels import Raster, Reading
 from ..datasets.union import Settings, kind_of, prediction_steps
 from ..equations.windows import Box
 from ..errors import CAGError
+from ..formats.images import read_image
+from ..formats.levels import Raster, Reading
 from ..models import CAGSegmentor
 from ..models.labeller import Labeller
 from ..models.segmentor import WHOLE_PIXELS

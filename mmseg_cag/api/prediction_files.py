@@ -12,12 +12,12 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from ..datasets import tiff
-from ..datasets.images import preview
-from ..datasets.limits import check_extent
-from ..datasets.listing import EXTENSIONS, PREDICTION_FOLDERS, PREDICTIONS_MARKER, list_pictures, without_masks
 from ..datasets.union import members
 from ..errors import CAGError
+from ..formats.images import preview
+from ..formats.kinds import tiff
+from ..formats.limits import check_extent
+from ..formats.listing import EXTENSIONS, PREDICTION_FOLDERS, PREDICTIONS_MARKER, list_pictures, without_masks
 from ..progress import note, track
 from ..report.pictures import encode, overlay
 from ..storage.checkpoints import weights_digest

@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import equations
-from ..datasets.labels import resize_map
 from ..datasets.union import SegDataset
 from ..engine.labelling.passes import evenly
+from ..formats.labels import resize_map
 from ..models.familiar_view import ImageView, familiar_views
 from ..models.labeller import Labeller
 from ..progress import note, track

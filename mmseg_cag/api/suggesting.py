@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from .. import equations
-from ..datasets.annotations.labelme import labelme_page
-from ..datasets.images import preview
 from ..datasets.pseudo_label import build_target, relative_names
 from ..datasets.union import SegDataset
 from ..engine.labelling.passes import TILES_AN_IMAGE
 from ..equations.grid import pixel_rows
 from ..equations.selection import covering_choice, doubt
 from ..errors import CAGError, config_key
+from ..formats.annotations.labelme import labelme_page
+from ..formats.images import preview
 from ..models.labeller import Labeller
 from ..progress import note, track
 from ..report.pictures import encode

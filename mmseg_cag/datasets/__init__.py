@@ -1,11 +1,15 @@
-"""Datasets, and the reading of image and label files."""
+"""mmseg datasets, wrappers and transforms."""
 
+from functools import partial
+
+from ..moved import moved_attribute
 from .benchmarks import ACDCDataset, CityscapesLabelIdsDataset, GTA5Dataset, SynthiaDataset
 from .folder import FolderDataset
 from .generated import GeneratedStreetsDataset
 from .pseudo_label import PseudoLabelDataset
 from .transforms import RandomClassCrop, RandomScaledCrop
 
+__getattr__ = partial(moved_attribute, __name__)
 __all__ = [
     'ACDCDataset',
     'CityscapesLabelIdsDataset',

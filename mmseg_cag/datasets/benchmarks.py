@@ -5,8 +5,8 @@ from typing import Any
 from mmseg.datasets import CityscapesDataset
 from mmseg.registry import DATASETS
 
+from ..formats.labels import LabelCodec
 from .folder import FolderDataset
-from .labels import LabelCodec
 
 # Both in the order of the 19 Cityscapes classes. SYNTHIA's terrain, truck and train are not used.
 CITYSCAPES_IDS = (7, 8, 11, 12, 13, 17, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 31, 32, 33)

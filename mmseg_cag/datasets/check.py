@@ -13,10 +13,10 @@ import numpy as np
 
 from ..equations import IGNORE
 from ..errors import CAGError
+from ..formats.images import inspect, read_raster
+from ..formats.labels import check_size, count_values, inspect_label
 from ..progress import track
 from ..storage.files import digest
-from .images import inspect, read_raster
-from .labels import check_size, count_values, inspect_label
 from .pseudo_label import relative_names
 from .transforms import load_image, load_label
 from .union import SegDataset

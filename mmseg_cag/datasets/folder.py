@@ -8,11 +8,11 @@ from mmseg.datasets import BaseSegDataset
 from mmseg.registry import DATASETS
 
 from ..errors import CAGError, raise_faults
-from .annotations import Legend, Request, open_export
-from .annotations.shapes import Drawing
-from .labels import LabelCodec
-from .levels import Reading
-from .listing import list_pictures, pair_labels, without_masks
+from ..formats.annotations import Legend, Request, open_export
+from ..formats.annotations.shapes import Drawing
+from ..formats.labels import LabelCodec
+from ..formats.levels import Reading
+from ..formats.listing import list_pictures, pair_labels, without_masks
 from .transforms import LoadAnyImage, replace_steps
 
 

@@ -16,9 +16,9 @@ from torch.utils.data import Dataset
 
 from ..equations import IGNORE
 from ..errors import CAGError
+from ..formats.labels import resize_map
 from ..storage.pseudo_labels import read_pseudo_labels
 from .cache import cached
-from .labels import resize_map
 from .transforms import keeping, load_label
 from .union import Member, SegDataset, Settings, build_union, kind_of, members
 

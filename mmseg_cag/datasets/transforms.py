@@ -10,10 +10,10 @@ from mmseg.datasets.transforms import LoadAnnotations, RandomCrop
 from mmseg.registry import TRANSFORMS
 
 from ..errors import CAGError
+from ..formats.images import read_image
+from ..formats.labels import check_size, resize_map
+from ..formats.levels import Reading
 from .cache import cached
-from .images import read_image
-from .labels import check_size, resize_map
-from .levels import Reading
 
 _SEARCHED_PIXELS = 250_000
 _STRIDE = 32

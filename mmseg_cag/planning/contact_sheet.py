@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from ..datasets.images import preview
-from ..datasets.labels import resize_map
+from ..formats.images import preview
+from ..formats.labels import resize_map
 from ..report.pictures import Palette, encode, overlay
 
 _CELL, _LINE = 320, 22

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from ..datasets.labels import count_values, resize_map
+from ..formats.labels import count_values, resize_map
 
 _GRID = 8
 _LOOK_SIDE = 384

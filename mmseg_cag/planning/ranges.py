@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..datasets.images import read_raster
-from ..datasets.levels import Reading, has_data
 from ..errors import CAGError
+from ..formats.images import read_raster
+from ..formats.levels import Reading, has_data
 
 _PIXELS_A_FILE = 100_000
 _PERCENTILES = (0.1, 99.9)

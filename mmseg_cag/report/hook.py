@@ -14,13 +14,13 @@ from mmengine.hooks import Hook
 from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 
-from ..datasets.images import preview
-from ..datasets.labels import resize_map
 from ..engine.labelling.passes import evenly, visit
 from ..engine.recovery.ranks import warn
 from ..engine.running.readings import GRADIENT_NORM
 from ..engine.schedule import Phase
 from ..errors import DamagedFileError
+from ..formats.images import preview
+from ..formats.labels import resize_map
 from ..models.labeller import Labeller
 from ..storage.files import read_json, write_arrays, write_json
 from ..storage.pseudo_labels import read_pseudo_labels

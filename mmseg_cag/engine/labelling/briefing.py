@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...datasets.labels import count_values
 from ...datasets.union import SegDataset
 from ...equations.probe import label_shares, predicted_shares
+from ...formats.labels import count_values
 from ...models.labeller import Labeller
 from ...parts.opinion import Cells, SecondOpinion
 from ..recovery.ranks import log

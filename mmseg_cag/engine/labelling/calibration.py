@@ -11,10 +11,10 @@ from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 from torch import Tensor
 
-from ...datasets.labels import count_values
 from ...equations.borders import near_borders
 from ...equations.calibration import matching_offsets
 from ...errors import CAGError
+from ...formats.labels import count_values
 from ...models.decoding import shift_logits
 from ...models.labeller import Labeller
 from ..recovery.ranks import log, on_main

@@ -9,8 +9,8 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import CAGError
-from .limits import check_extent
+from ...errors import CAGError
+from ..limits import check_extent
 
 if TYPE_CHECKING:
     from tifffile import TiffFile

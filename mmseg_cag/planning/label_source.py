@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import CAGError
+from ..formats.annotations import BACKGROUND, detect_format, is_background, is_ignore, open_export
+from ..formats.annotations.yolo import YoloExport
+from ..formats.class_list import ClassList, read_classes
+from ..formats.stray_masks import find_mask_words
 from ..progress import note
-from .annotations import BACKGROUND, detect_format, is_background, is_ignore, open_export
-from .annotations.yolo import YoloExport
-from .class_list import ClassList, read_classes
 from .label_scheme import label_options
-from .stray_masks import find_mask_words
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageOps
 
 from ..errors import CAGError
-from . import tiff
+from .kinds import tiff
 from .levels import Raster, Reading
 from .limits import MAX_PIXELS, check_extent
 

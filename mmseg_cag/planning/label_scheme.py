@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..datasets.check import in_threads
 from ..errors import CAGError
+from ..formats.class_list import ClassList
+from ..formats.images import open_picture, plain_tiff
+from ..formats.labels import LabelCodec, ambiguous_255
+from ..formats.listing import pair_labels
 from ..progress import note
-from .check import in_threads
-from .class_list import ClassList
-from .images import open_picture, plain_tiff
-from .labels import LabelCodec, ambiguous_255
-from .listing import pair_labels
 
 
 def label_options(

@@ -12,8 +12,8 @@ from PIL import Image
 
 from ..equations import IGNORE
 from ..errors import CAGError
-from . import tiff
 from .images import decode_pixels, inspect, open_picture, plain_tiff
+from .kinds import tiff
 from .levels import has_data
 
 Value = int | tuple[int, int, int]

@@ -5,10 +5,13 @@ import os
 import shutil
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 Item = TypeVar('Item')
+Result = TypeVar('Result')
+Log = Callable[[str], None]
 
 
 class Console:
@@ -63,3 +66,13 @@ def track(
             log(line)
     for observer in observers:
         observer(title, total, time.monotonic() - start)
+
+
+def in_threads(
+    work: Callable[[Item], Result], items: Sequence[Item], title: str, log: Log, most: int = 16
+) -> Iterator[Result]:
+    pool = ThreadPoolExecutor(min(16, most, os.cpu_count() or 1))
+    try:
+        yield from track(pool.map(work, items), len(items), title, log)
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -16,9 +16,12 @@ from torch import Tensor, nn
 
 from ..errors import CAGError
 from ..models import CAGSegmentor
+from ..records import NewSettings, Settings
+
+_ADAPTER_RATE = 0.05  # of the decoder's
 
 
-def amp_dtype(settings: Mapping[str, Any]) -> torch.dtype | None:
+def amp_dtype(settings: Settings) -> torch.dtype | None:
     """The half type that ``optim_wrapper`` asks for: bf16, or fp16 on a GPU without it. ``None`` is fp32."""
     kind = settings.get('type', 'OptimWrapper')
     if kind not in ('OptimWrapper', 'AmpOptimWrapper'):
@@ -62,7 +65,7 @@ class PhaseOptimWrapper(OptimWrapper):
         **kwargs: Any,
     ) -> None:
         # mmengine gives each parameter its own group, which defeats torch's multi-tensor updates.
-        groups: dict[str, dict[str, Any]] = {}
+        groups: dict[str, NewSettings] = {}
         for group in optimizer.param_groups:
             settings = {key: value for key, value in group.items() if key != 'params'}
             trained = [weight for weight in group['params'] if weight.requires_grad]
@@ -76,7 +79,7 @@ class PhaseOptimWrapper(OptimWrapper):
         )
         self.scaler = _scaler(dtype == torch.float16, **options)
         self.gradient_norm: Tensor | None = None
-        self._rates: list[tuple[dict[str, Any], float]] = []
+        self._rates: list[tuple[NewSettings, float]] = []
 
     @property
     def accumulation(self) -> int:
@@ -98,12 +101,13 @@ class PhaseOptimWrapper(OptimWrapper):
         super().backward(self.scaler.scale(loss), **kwargs)
 
     def step(self, **kwargs: Any) -> None:
-        if self.clip_grad_kwargs:
+        active = [own for own in self.optimizers if any(group['params'] for group in own.param_groups)]
+        if self.clip_grad_kwargs and self.optimizer in active:
             self.scaler.unscale_(self.optimizer)
             # Not mmengine's _clip_grad, which waits for the device to log the norm.
             weights = [weight for group in self.optimizer.param_groups for weight in group['params']]
             self.gradient_norm = self.clip_func(weights, **self.clip_grad_kwargs)
-        for optimizer in self.optimizers:
+        for optimizer in active:
             self.scaler.step(optimizer, **kwargs)
         self.scaler.update(self._fixed_scale)
 
@@ -111,13 +115,13 @@ class PhaseOptimWrapper(OptimWrapper):
         for optimizer in self.optimizers:
             optimizer.zero_grad(**kwargs)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> NewSettings:
         return {
             'optimizers': [optimizer.state_dict() for optimizer in self.optimizers],
             'scaler': self.scaler.state_dict(),
         }
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: NewSettings) -> None:
         """Restore momenta. Rates and decays stay those of the config."""
         for optimizer, state in zip(self.optimizers, state_dict['optimizers'], strict=True):
             optimizer.load_state_dict({**state, 'param_groups': optimizer.state_dict()['param_groups']})
@@ -125,10 +129,28 @@ class PhaseOptimWrapper(OptimWrapper):
             self.scaler.load_state_dict(state_dict['scaler'])
 
 
+def _partner_optimizer(partner: nn.Module, wrapper: PhaseOptimWrapper, lr: float) -> torch.optim.Optimizer:
+    trained = {weight: 'encoder.' in name for name, weight in partner.named_parameters() if weight.requires_grad}
+    for group in wrapper.optimizer.param_groups:
+        group['params'] = [weight for weight in group['params'] if weight not in trained]
+    groups = [
+        {'params': [weight for weight in trained if trained[weight] == adapter], 'lr': lr * factor}
+        for adapter, factor in ((False, 1), (True, _ADAPTER_RATE))
+    ]
+    return torch.optim.AdamW(groups, weight_decay=0.01)
+
+
 def build_phase_optimizer(
-    model: CAGSegmentor, cfg: Mapping[str, Any], lr: float | None, lr_mults: Mapping[str, float] | None = None
+    model: CAGSegmentor,
+    cfg: Settings,
+    lr: float | None,
+    lr_mults: Mapping[str, float] | None = None,
+    partner_lr: float | None = None,
 ) -> PhaseOptimWrapper:
-    """Fresh optimisers for the model's current phase, from ``optim_wrapper`` and ``discriminator_optimizer``."""
+    """Fresh optimisers for the model's current phase, from ``optim_wrapper`` and ``discriminator_optimizer``.
+
+    With ``partner_lr`` the partner has an AdamW of its own, since a user's optimiser may not suit a new decoder.
+    """
     settings = copy.deepcopy(cfg['optim_wrapper'])
     settings.update(dtype=amp_dtype(settings), type='mmseg.PhaseOptimWrapper')
     if get_device() != 'cuda' and digit_version(torch.__version__) < digit_version('2.4.0'):
@@ -153,6 +175,8 @@ def build_phase_optimizer(
     finally:
         model.phase_modules = phase_modules
         logger.removeFilter(not_per_parameter)
+    if partner_lr is not None:
+        wrapper.optimizers.append(_partner_optimizer(model.members['partner'], wrapper, partner_lr))
     side = cfg.get('discriminator_optimizer') or {'type': 'Adam', 'lr': 1e-4, 'betas': (0.9, 0.99)}
     if own := [weight for weight in phase_modules.parameters() if weight.requires_grad]:
         wrapper.optimizers.append(OPTIMIZERS.build({**side, 'params': own}))

@@ -9,14 +9,16 @@ from mmseg.registry import MODELS
 
 from ..errors import CAGError, config_key
 from ..models.objective import FREEZE_BN, Objective, TermSettings, build_term, term_weight
+from ..records import NewSettings, Settings
 from ..storage.files import plain
 
-_STEP_KEYS = ('separate_domains', 'target_on_cells', 'pool_ranks')
+_STEP_KEYS = ('separate_domains', 'target_on_cells', 'pool_ranks', 'partner_only')
 _KEYS = (
     'iters',
     'epochs',
     'lr',
     'lr_mults',
+    'partner_lr',
     'power',
     'ramp',
     'losses',
@@ -44,13 +46,17 @@ class Phase:
     lr: float | None  # None takes the optimiser's own
     power: float
     ramp: int
-    sampler: Mapping[str, Any] | None
-    class_weights: Mapping[str, Any] | None
-    settings: dict[str, Any]  # as the config gave them, to be compared on resume
+    sampler: Settings | None
+    class_weights: Settings | None
+    settings: NewSettings  # as the config gave them, to be compared on resume
 
     @property
     def lr_mults(self) -> Mapping[str, float] | None:
         return self.settings.get('lr_mults')
+
+    @property
+    def partner_lr(self) -> float | None:
+        return self.settings.get('partner_lr')
 
     @property
     def class_priors(self) -> bool:
@@ -81,7 +87,7 @@ class Phase:
         return (1 - decayed) ** self.power * min(1, (step + 1) / (self.ramp + 1))
 
 
-def build_schedule(settings: Mapping[str, Any]) -> list[Phase]:
+def build_schedule(settings: Settings) -> list[Phase]:
     """The phases in ``train_cfg``. ``stage`` holds for all stages, and ``stageN`` changes it for one."""
     count = _number('train_cfg.num_stages', settings.get('num_stages', 0), whole=True)
     for key in settings:
@@ -142,7 +148,7 @@ def _phase(name: str, stage: int, entry: Any) -> Phase:
         raise CAGError(f'{key}.{unknown[0]} is not a setting. Use {", ".join(_KEYS)}.')
     if 'iters' not in entry and 'epochs' not in entry:
         raise CAGError(f'{key} has no length. Set iters or epochs.')
-    for setting in ('iters', 'epochs', 'lr', 'power', 'ramp'):
+    for setting in ('iters', 'epochs', 'lr', 'partner_lr', 'power', 'ramp'):
         _number(f'{key}.{setting}', entry.get(setting, 0), whole=setting in ('iters', 'ramp'))
     if _number(f'{key}.decay_share', entry.get('decay_share', 1)) > 1:
         raise CAGError(f'{key}.decay_share is {entry["decay_share"]!r}. Give a number from 0 to 1.')

@@ -21,7 +21,9 @@ class DomainBatch:
     source_valid: Tensor  # (N, H, W), false on padding
     target_valid: Tensor
     target_weights: Tensor | None = None  # (N, H, W), where a teacher weighs its labels
-    kept: Sequence[KeptCells] | None = None  # a frozen encoder's features, for each source and then each target image
+    kept: Sequence[KeptCells | None] | None = (
+        None  # a frozen encoder's features, for each source and then each target image
+    )
 
 
 def split_domains(inputs: Tensor, samples: Sequence[SegDataSample]) -> DomainBatch:

@@ -4,10 +4,10 @@ import functools
 import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from mmseg.registry import MODELS
 
+from ..records import Settings
 from .protocols import Term
 from .step import Needs
 
@@ -16,7 +16,7 @@ ANCHOR_TERMS = ('source_dis', 'target_dis', 'target_ce', 'target_ce_prob', 'targ
 TERMS = ('source_ce', 'adversarial', 'pretrained', *ANCHOR_TERMS)
 FREEZE_BN = ('all', 'backbone', 'none')
 
-TermSettings = float | Mapping[str, Any] | None
+TermSettings = float | Settings | None
 
 
 def term_weight(settings: TermSettings) -> float:
@@ -41,15 +41,17 @@ class Objective:
         target_on_cells: Take the target's cross-entropies on the logits' own grid, and not at every pixel.
         pool_ranks: The cross-entropies and the authors' distance loss are means over the batch of all ranks together.
             Otherwise each rank takes its own mean, and an image with few labels weighs as much as any.
+        partner_only: Of a ``PairedSegmentor``, train the partner and leave the first network as it is.
     """
 
     losses: Mapping[str, TermSettings] = field(default_factory=lambda: {'source_ce': 1.0})
     freeze_bn: str = 'none'
-    augment: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    teacher: Mapping[str, Any] | None = None
+    augment: Mapping[str, Settings] = field(default_factory=dict)
+    teacher: Settings | None = None
     separate_domains: bool = False
     target_on_cells: bool = False
     pool_ranks: bool = False
+    partner_only: bool = False
 
     @functools.cached_property
     def needs(self) -> Needs:

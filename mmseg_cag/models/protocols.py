@@ -1,16 +1,13 @@
 """What each kind of part must offer. A part is any class in mmseg's ``MODELS`` registry that fits one of these."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from .batch import DomainBatch
 from .step import Needs, Step
-
-if TYPE_CHECKING:
-    from .segmentor import CAGSegmentor
 
 
 class Term(Protocol):
@@ -48,9 +45,9 @@ class Teacher(Protocol):
     @property
     def anchors(self) -> Tensor: ...
 
-    def start_from(self, network: 'CAGSegmentor') -> None: ...
+    def start_from(self, network: nn.Module) -> None: ...
 
-    def follow(self, student: 'CAGSegmentor') -> None: ...
+    def follow(self, student: nn.Module) -> None: ...
 
     def label(self, batch: DomainBatch) -> Tensor: ...
 
@@ -68,7 +65,7 @@ class ClassWeights(Protocol):
     def __call__(self, pixels: np.ndarray) -> np.ndarray: ...
 
 
-# The label refiners, in the order in which they act.
+# The parts that AnchorHook turns into refiners, by the name that they stand under.
 
 
 class Recentring(Protocol):

@@ -6,13 +6,13 @@ import re
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..compat import safe_loading
 from ..errors import CAGError, DamagedFileError
+from ..records import Stored
 from .files import FORMAT, atomic_write, check_format
 
 # What a phase adds to the network (discriminator, teacher) lives under this key, in mid-phase checkpoints only.
@@ -26,21 +26,21 @@ def network_state(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {key: value for key, value in state.items() if not key.startswith(PHASE_PREFIX)}
 
 
-def weights_digest(model: nn.Module) -> str:
-    total = hashlib.sha256()
-    for key, value in sorted(network_state(model.state_dict()).items()):
+def weights_digest(model: nn.Module, keys: Sequence[str] | None = None) -> str:
+    total, state = hashlib.sha256(), network_state(model.state_dict())
+    for key, value in sorted((key, state[key]) for key in keys or state):
         total.update(key.encode())
         total.update(value.detach().cpu().flatten().view(torch.uint8).numpy().data)
     return total.hexdigest()[:16]
 
 
-def save_checkpoint(path: Path, state: Mapping[str, Tensor], meta: Mapping[str, Any], **extras: Any) -> None:
+def save_checkpoint(path: Path, state: Mapping[str, Tensor], meta: Mapping[str, object], **extras: object) -> None:
     weights = {key: value.detach().cpu().contiguous() for key, value in state.items()}
     with atomic_write(path) as file:
         torch.save({'format': FORMAT, 'meta': dict(meta), 'state_dict': weights, **extras}, file)
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
+def read_checkpoint(path: Path) -> Stored:
     """Load any local checkpoint with torch's safe loader."""
     if not path.is_file():
         raise DamagedFileError(f'The checkpoint {path} does not exist.')
@@ -66,7 +66,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def fitting_state(model: nn.Module, checkpoint: Mapping[str, Any], name: object) -> dict[str, Tensor]:
+def fitting_state(model: nn.Module, checkpoint: Stored, name: object) -> dict[str, Tensor]:
     """The checkpoint's weights for ``model``'s network, or an error that says how the two differ."""
     state = {key.removeprefix('module.'): value for key, value in checkpoint.get('state_dict', checkpoint).items()}
     state, wanted = network_state(state), network_state(model.state_dict())
@@ -90,9 +90,16 @@ def fitting_state(model: nn.Module, checkpoint: Mapping[str, Any], name: object)
     return state
 
 
-def check_class_order(checkpoint: Mapping[str, Any], classes: Sequence[str], name: object) -> None:
+def stored_classes(checkpoint: Stored) -> Stored:
+    """Its ``classes`` and ``palette``, where mmseg 1.x or 0.x keeps them."""
+    meta = checkpoint.get('meta') or {}
+    old = {key.lower(): meta[key] for key in ('CLASSES', 'PALETTE') if meta.get(key) is not None}
+    return {**old, **(meta.get('dataset_meta') or {})}
+
+
+def check_class_order(checkpoint: Stored, classes: Sequence[str], name: object) -> None:
     """Refuse a checkpoint that gives one of ``classes`` another index: it would load, and be wrong."""
-    stored = list((checkpoint.get('meta') or {}).get('dataset_meta', {}).get('classes') or ())
+    stored = list(stored_classes(checkpoint).get('classes') or ())
     if len(stored) == len(classes) and any(
         own in stored and stored.index(own) != classes.index(own) for own in classes
     ):
@@ -102,5 +109,5 @@ def check_class_order(checkpoint: Mapping[str, Any], classes: Sequence[str], nam
         )
 
 
-def load_network(model: nn.Module, checkpoint: Mapping[str, Any], name: object) -> None:
+def load_network(model: nn.Module, checkpoint: Stored, name: object) -> None:
     model.load_state_dict(fitting_state(model, checkpoint, name), strict=False)

@@ -14,6 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from ..errors import CAGError, DamagedFileError
+from ..records import Stored
 
 FORMAT = 1
 PARTIAL_SUFFIX = '.cag-partial'
@@ -53,18 +54,18 @@ def write_bytes(path: Path, content: bytes, durable: bool = True) -> None:
         file.write(content)
 
 
-def check_format(path: Path, version: Any) -> None:
+def check_format(path: Path, version: object) -> None:
     if not isinstance(version, int):
         raise DamagedFileError(f'{path} has no format version, so it is damaged or not from mmseg-cag.')
     if version > FORMAT:
         raise CAGError(f'{path} has format {version}, but this release reads up to {FORMAT}. Upgrade mmseg-cag.')
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
+def write_json(path: Path, content: Mapping[str, object]) -> None:
     write_bytes(path, json.dumps({'format': FORMAT, **content}, indent=1, allow_nan=False).encode() + b'\n')
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> Stored:
     try:
         content = dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError) as error:
@@ -73,13 +74,13 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any], **details: Any) -> None:
+def write_arrays(path: Path, arrays: Stored, **details: object) -> None:
     """Write an ``.npz`` that opens without pickle; ``details`` go in as JSON text."""
     with atomic_write(path) as file:
         np.savez_compressed(file, format=FORMAT, details=json.dumps(details), **arrays)
 
 
-def read_arrays(path: Path) -> dict[str, Any]:
+def read_arrays(path: Path) -> Stored:
     """The arrays and details given to :func:`write_arrays`, in one dict."""
     try:
         with open(path, 'rb') as file, np.load(file) as archive:
@@ -90,10 +91,10 @@ def read_arrays(path: Path) -> dict[str, Any]:
         raise DamagedFileError(f'{path} is missing or damaged ({error}).') from error
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """``value`` as JSON would give it back, so that stored and live settings compare equal."""
     return json.loads(json.dumps(value, default=lambda item: item.tolist() if hasattr(item, 'tolist') else str(item)))
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:16]

@@ -54,6 +54,9 @@ class WorkDir:
     def evidence(self, phase: str) -> Path:
         return self.root / phase / 'evidence.npz'
 
+    def assessment(self, phase: str) -> Path:
+        return self.root / phase / 'assessment.npz'
+
     def anchors(self, phase: str) -> Path:
         return self.root / phase / 'anchors.npz'
 

@@ -1,7 +1,7 @@
 """When to save inside a phase, and the check of a checkpoint that is given for testing."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from mmengine.dist import master_only
 from mmengine.hooks import Hook
@@ -10,6 +10,7 @@ from mmseg.registry import HOOKS
 
 from ...datasets.union import configured_classes
 from ...errors import CAGError
+from ...records import Batch, Stored
 from ...storage.checkpoints import check_class_order, fitting_state, read_checkpoint
 
 
@@ -28,7 +29,13 @@ class PhaseCheckpointHook(Hook):
             raise CAGError('default_hooks.checkpoint.max_keep_ckpts is 0. Keep at least 1, or set interval=0.')
         self.interval, self.max_keep_ckpts = interval, max_keep_ckpts
 
-    def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+    def after_train_iter(
+        self,
+        runner: Runner,
+        batch_idx: int,
+        data_batch: Batch | None = None,
+        outputs: Mapping[str, float] | None = None,
+    ) -> None:
         if self.interval > 0 and (runner.train_loop.progress.step + 1) % self.interval == 0:
             runner.train_loop.request_snapshot()
 
@@ -48,7 +55,7 @@ class PhaseCheckpointHook(Hook):
         if not runner._has_loaded and runner._load_from and '://' not in runner._load_from:
             read_checkpoint(Path(runner._load_from).expanduser())
 
-    def after_load_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
+    def after_load_checkpoint(self, runner: Runner, checkpoint: Stored) -> None:
         model = runner.model
         while hasattr(model, 'module'):
             model = model.module

@@ -9,6 +9,7 @@ from typing import Any
 from torch.utils.data import DataLoader, Dataset
 
 from ...errors import CAGError
+from ...records import Batch
 
 
 class _ErrorsAsItems(Dataset):
@@ -32,9 +33,9 @@ def _unchanged(item: Any) -> Any:
 class _Pinnable:
     """A batch. torch would pin its images, but not the labels inside its samples."""
 
-    batch: dict[str, Any]
+    batch: Batch
 
-    def pin_memory(self) -> dict[str, Any]:
+    def pin_memory(self) -> Batch:
         for sample in self.batch['data_samples']:
             sample.gt_sem_seg.data = sample.gt_sem_seg.data.pin_memory()
         return {**self.batch, 'inputs': [image.pin_memory() for image in self.batch['inputs']]}

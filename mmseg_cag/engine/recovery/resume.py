@@ -1,12 +1,12 @@
 """Where a run stands, and which checkpoint to go on from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from ...errors import CAGError, DamagedFileError
 from ...models.objective import term_weight
+from ...records import FinishedPhase, Settings, Stored
 from ...storage.checkpoints import read_checkpoint
 from ...storage.work_dir import WorkDir
 from ..schedule import Phase
@@ -17,14 +17,14 @@ from .ranks import warn
 class Progress:
     """Stored in every checkpoint."""
 
-    finished: list[dict[str, Any]] = field(default_factory=list)  # name, iters and settings of each
-    running: dict[str, Any] | None = None  # name and settings
+    finished: list[FinishedPhase] = field(default_factory=list)  # name, iters and settings of each
+    running: FinishedPhase | None = None  # name and settings
     step: int = 0  # within the running phase
     seen: list[int] = field(default_factory=lambda: [0, 0])  # its source and target samples, over all ranks
 
 
 def find_resume_point(
-    work_dir: WorkDir, read: Callable[[Path], dict[str, Any]] = read_checkpoint
+    work_dir: WorkDir, read: Callable[[Path], Stored] = read_checkpoint
 ) -> tuple[Progress, Path | None]:
     """The newest usable progress, and its checkpoint if that lies inside a phase."""
     for path in reversed(work_dir.checkpoints()):
@@ -81,9 +81,9 @@ def check_schedule(progress: Progress, phases: Sequence[Phase], work_dir: WorkDi
             )
 
 
-def changed_keys(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
+def changed_keys(before: Settings, after: Settings) -> list[str]:
     return sorted(key for key in {*before, *after} if before.get(key) != after.get(key))
 
 
-def _terms(settings: Mapping[str, Any]) -> set[str]:
+def _terms(settings: Settings) -> set[str]:
     return {term for term, given in settings.get('losses', {}).items() if term_weight(given)}

@@ -6,6 +6,7 @@ from typing import Any
 from mmengine.config import Config
 
 from ...errors import CAGError
+from ...records import NewSettings, Settings
 from ...storage.work_dir import WorkDir
 
 _REVISION = 'recipe_revision'
@@ -17,7 +18,7 @@ _TRAINED = (
 )  # fmt: skip
 
 
-def _take(key: str, begun: Mapping[str, Any], settings: dict[str, Any]) -> None:
+def _take(key: str, begun: Settings, settings: NewSettings) -> None:
     *parents, name = key.split('.')
     for parent in parents:
         begun, settings = begun.get(parent) or {}, settings.get(parent) or {}

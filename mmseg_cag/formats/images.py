@@ -1,76 +1,50 @@
-"""Decode an image file of any common form into what mmseg's pipelines expect."""
+"""Decode an image, or a slice of a volume, into what mmseg's pipelines expect."""
 
-import contextlib
 import os
-import struct
-import warnings
-from collections.abc import Iterator
+from dataclasses import replace
 
-import cv2
 import numpy as np
-from PIL import ExifTags, Image, ImageFile, ImageOps
 
 from ..errors import CAGError
-from .kinds import tiff
-from .levels import Raster, Reading
-from .limits import MAX_PIXELS, check_extent
+from .kinds import header_of, kind_of, tiff
+from .levels import Reading, value_spread
+from .names import per_file, slice_name, split_ending, split_slice
+from .pillow import decode_pixels as decode_pixels
+from .pillow import ends_properly as ends_properly
+from .pillow import open_picture as open_picture
+from .pillow import upright_size as upright_size
+from .raster import Header, Raster
+from .volumes import open_volume
 
-_FORMATS = ('PNG', 'JPEG', 'TIFF', 'BMP', 'PPM', 'WEBP', 'GIF')
-
-# Our own limit comes with a file name. Pillow's error starts at twice its setting, which would refuse large scenes.
-if Image.MAX_IMAGE_PIXELS is not None:
-    Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS // 2)
-warnings.filterwarnings('ignore', category=Image.DecompressionBombWarning)
+_RANGE_SLICES = 24
 
 
-@contextlib.contextmanager
-def open_picture(path: str) -> Iterator[ImageFile.ImageFile]:
-    """Read a file's header. Any failure to decode it inside the block names the file."""
+def header_for(path: str) -> Header:
+    """Of an image, or of the volume that a slice is from."""
+    return header_of(split_slice(path)[0])
+
+
+def slices_of(path: str) -> list[str]:
+    """The names of a volume's slices; for a flat image, its own."""
+    if header_of(path).planes is None:
+        return [path]
+    return [slice_name(path, index) for index in range(len(open_volume(path)))]
+
+
+def readable_slices(path: str) -> list[str]:
+    """None of a damaged file, which the check names."""
     try:
-        with Image.open(path, formats=_FORMATS) as picture:
-            check_extent(path, picture.height, picture.width)
-            if picture.format == 'TIFF':
-                tiff.read_header(path)  # tells overviews from a stack
-            elif picture.format != 'MPO' and getattr(picture, 'is_animated', False):
-                raise CAGError(f'{path}: holds several frames or pages. Save each as a file of its own.')
-            yield picture
-    except Image.DecompressionBombError:
-        check_extent(path, MAX_PIXELS, MAX_PIXELS)
-    except FileNotFoundError:
-        raise CAGError(f'{path}: the file is missing. Restore it.') from None
-    except (OSError, SyntaxError, ValueError, EOFError, TypeError, IndexError, struct.error, cv2.error) as error:
-        raise CAGError(f'{path}: truncated, damaged or not an image ({error}). Replace or remove it.') from error
+        return slices_of(path)
+    except CAGError:
+        return []
 
 
-def upright_size(picture: Image.Image) -> tuple[int, int]:
-    """(height, width) after EXIF rotation, from the header alone."""
-    # Pillow turns a TIFF itself, and would decode a PNG to look for EXIF that the header lacks.
-    exif = picture.getexif() if picture.format != 'TIFF' and 'exif' in picture.info else {}
-    sideways = exif.get(ExifTags.Base.Orientation, 1) in (5, 6, 7, 8)
-    return (picture.width, picture.height) if sideways else (picture.height, picture.width)
-
-
-def ends_properly(path: str, picture: Image.Image) -> bool:
-    """Whether a PNG or JPEG has its end marker: a test for truncation that decodes nothing."""
-    marker = {'PNG': b'IEND\xaeB`\x82', 'JPEG': b'\xff\xd9'}.get(picture.format or '')
-    if marker is None:
-        return False
-    with open(path, 'rb') as file:
-        file.seek(-len(marker), os.SEEK_END)
-        return file.read() == marker
-
-
-def decode_pixels(path: str, picture: ImageFile.ImageFile) -> np.ndarray:
-    """The upright pixels at their stored depth, in RGB order."""
-    deep_colour = len(picture.getbands()) > 1 and any(';16' in str(tile.args) for tile in picture.tile)
-    ImageOps.exif_transpose(picture, in_place=True)
-    if deep_colour and picture.mode != 'CMYK':
-        # Pillow keeps only the high byte of 16-bit colour.
-        pixels = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_COLOR)
-        if pixels is None:
-            raise ValueError('unreadable 16-bit data')
-        return pixels[..., ::-1]
-    return np.asarray(picture)
+def pixel_size(path: str) -> float | None:
+    """In metres, where the file says."""
+    file, index = split_slice(path)
+    spacing, axes = header_of(file).spacing, (1, 2) if index is None else open_volume(file).axes[1:]
+    area = spacing[axes[0]] * spacing[axes[1]] if spacing else 0
+    return area**0.5 if 0 < area < np.inf else None
 
 
 def plain_tiff(path: str) -> tiff.TiffHeader | None:
@@ -81,28 +55,92 @@ def plain_tiff(path: str) -> tiff.TiffHeader | None:
 
 def inspect(path: str) -> tuple[tuple[int, int], bool]:
     """The upright (height, width), and whether the file is known to be whole, without decoding it."""
-    if header := plain_tiff(path):
-        return header.size, True
-    with open_picture(path) as picture:
-        return upright_size(picture), ends_properly(path, picture)
+    file, index = split_slice(path)
+    header = header_of(file)
+    return (header.size, header.whole) if index is None else (open_volume(file).size, True)
+
+
+def read_stored(path: str) -> Raster:
+    """The upright values exactly as they are stored: palette indices, bits and alpha too."""
+    file, index = split_slice(path)
+    if index is not None:
+        return open_volume(file).read(index)
+    if header_of(file).planes not in (None, 1):
+        raise CAGError(
+            f'{path}: holds several frames or pages. FolderDataset and `mmseg-cag predict` take it slice by slice; '
+            'here, give one slice as a file of its own.'
+        )
+    return kind_of(file).read(file, 0)
 
 
 def read_raster(path: str) -> Raster:
-    """The upright pixels as they are stored. Outside TIFF, alpha is dropped."""
-    if header := plain_tiff(path):
-        return Raster(tiff.read_pixels(path)[..., : 1 if header.alpha else None], header.colour, header.no_data)
-    with open_picture(path) as picture:
-        if picture.mode in ('L', 'RGB', 'RGBA', 'F') or picture.mode.startswith('I'):
-            pixels = decode_pixels(path, picture)
-        else:
-            picture.info.pop('transparency', None)
-            pixels = np.asarray(ImageOps.exif_transpose(picture).convert('RGB'))
-    return Raster(np.atleast_3d(pixels)[..., :3], pixels.ndim == 3)
+    """The upright pixels as colours or values. Only a TIFF's fourth band stays alpha, as it may be no alpha at all."""
+    raster = read_stored(path)
+    pixels = raster.pixels.view(np.uint8).clip(max=1) * np.uint8(255) if raster.pixels.dtype == bool else raster.pixels
+    if raster.palette is None:
+        return replace(raster, pixels=pixels)
+    colours = raster.palette.take(pixels[..., 0], axis=0, mode='clip')
+    if raster.no_data is not None:
+        colours = np.dstack([colours[..., :3], (pixels[..., 0] != raster.no_data).view(np.uint8)])
+    return Raster(colours, True, alpha=colours.shape[2] == 4)
+
+
+def channel_files(path: str, endings: tuple[str, ...]) -> list[str]:
+    """Where each band has a file of its own: those of the image whose first is ``path``."""
+    file, index = split_slice(path)
+    base, ending = split_ending(file)
+    if not base.endswith(endings[0]):
+        raise CAGError(f'{file}: each band is a file of its own here. Give the one whose name ends in {endings[0]}.')
+    files = [base.removesuffix(endings[0]) + own + ending for own in endings]
+    if missing := [own for own in files if not os.path.exists(own)]:
+        raise CAGError(f'{file}: its band {missing[0]} is missing. Add it, or remove the image.')
+    return files if index is None else [slice_name(own, index) for own in files]
+
+
+def read_bands(path: str, reading: Reading) -> Raster:
+    """:func:`read_raster`, joined from several files if ``reading`` says so."""
+    if not reading.channels:
+        return read_raster(path)
+    files = channel_files(path, reading.channels)
+    rasters = [read_raster(file) for file in files]
+    for file, raster in zip(files, rasters, strict=True):
+        pixels = raster.pixels
+        if (
+            pixels.shape[:2] != rasters[0].pixels.shape[:2]
+            or (pixels[..., :3] != pixels[..., :1]).any()
+            and raster.colour
+        ):
+            raise CAGError(f'{file}: is in colour, or of another size than {files[0]}. Save each band as grey, alike.')
+    return Raster(np.dstack([own.pixels[..., 0] for own in rasters]), False, rasters[0].no_data, rasters[0].inverted)
+
+
+@per_file(4096)
+def _volume_ranges(path: str) -> dict[Reading, np.ndarray]:
+    return {}
+
+
+def volume_range(file: str, reading: Reading) -> np.ndarray:
+    """The (low, high) of each band that is read, over the whole volume."""
+    known = _volume_ranges(file)
+    if reading not in known:
+        names = slices_of(file)
+        rasters = (read_bands(name, reading) for name in names[:: -(-len(names) // _RANGE_SLICES)])
+        known[reading] = value_spread(np.concatenate([reading.sample(raster, file) for raster in rasters]))
+    return known[reading]
 
 
 def read_image(path: str, reading: Reading | None = None) -> np.ndarray:
     """The image, upright and in 8 bits. Three bands come as BGR."""
-    return (reading or Reading()).levels(read_raster(path), path)
+    reading, (file, index) = reading or Reading(), split_slice(path)
+    raster = read_bands(path, reading)
+    whole = index is not None and raster.pixels.dtype != np.uint8
+    return reading.levels(raster, file, volume_range(file, reading) if whole else None)
+
+
+def read_gaps(path: str, reading: Reading | None = None) -> np.ndarray | None:
+    """Where the image is fully transparent or holds no data; ``None`` if that is nowhere."""
+    reading = reading or Reading()
+    return reading.gaps(read_bands(path, reading), path) if header_for(path).gaps else None
 
 
 def preview(image: np.ndarray) -> np.ndarray:

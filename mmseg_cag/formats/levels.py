@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import CAGError
+from .raster import Raster as Raster
 
-_CHUNK_VALUES = 2**22
+EACH = 'each'
+PERCENTILES = (0.1, 99.9)
+_CHUNK_VALUES, _SAMPLED_PIXELS = 2**22, 100_000
 _RANGE_CURE = "`mmseg-cag init` measures one; by hand, load with dict(type='LoadAnyImage', value_range=(low, high))."
-
-
-@dataclass(frozen=True)
-class Raster:
-    pixels: np.ndarray  # (height, width, bands), at the stored depth and in the file's band order
-    colour: bool  # the first three bands are red, green and blue
-    no_data: float | None = None
+# What people store for "no data" without declaring it.
+_FILLERS = (-9999, -32767, -32768, -99999, -2147483648)
+_DIM = 12  # a file is dim whose values fill less of the range than one in this many parts
 
 
 @dataclass(frozen=True)
@@ -28,13 +27,24 @@ class Reading:
         bands: Which to take, counted from 1. By default all; of a colour file, the first three.
         value_range: The (low, high) that become 0 and 255, or one such pair for each band taken. It applies to
             files of more than 8 bits.
+        own_range: Which files are read in a range of their own: ``each`` image or volume, or only the ``outliers``
+            that ``value_range`` would leave nearly black or white. Those are named in a warning in any case.
+        channels: Where each band is a file of its own, how their names end.
     """
 
     bands: tuple[int, ...] | None = None
     value_range: tuple[tuple[float, float], ...] | None = None
+    own_range: str | None = None
+    channels: tuple[str, ...] = ()
 
     @classmethod
-    def from_config(cls, bands: Sequence[int] | None = None, value_range: Any = None) -> 'Reading':
+    def from_config(
+        cls,
+        bands: Sequence[int] | None = None,
+        value_range: Any = None,
+        own_range: str | None = None,
+        channels: Sequence[str] = (),
+    ) -> 'Reading':
         if bands is not None and not (len(bands) and all(isinstance(band, int) and band > 0 for band in bands)):
             raise CAGError(f'bands (--bands) is {list(bands)}. Count them from 1, as GDAL does.')
         if value_range is not None:
@@ -42,7 +52,9 @@ class Reading:
             if pairs.shape[1:] != (2,) or not (np.isfinite(pairs).all() and (pairs[:, 0] < pairs[:, 1]).all()):
                 raise CAGError(f'value_range is {value_range}. Give (low, high), or one such pair for each band.')
             value_range = tuple((low, high) for low, high in pairs.tolist())
-        return cls(None if bands is None else tuple(bands), value_range)
+        if own_range not in (None, EACH, 'outliers'):
+            raise CAGError(f"own_range is {own_range!r}. Use 'each' or 'outliers', or leave it out.")
+        return cls(None if bands is None else tuple(bands), value_range, own_range, tuple(channels))
 
     def indices(self, count: int, colour: bool, name: object) -> list[int]:
         """The file's bands that reach the network, from 0. A single one is repeated as grey."""
@@ -53,33 +65,113 @@ class Reading:
         taken = [band - 1 for band in self.bands] if self.bands else list(range(min(count, 3) if colour else count))
         return taken * 3 if len(taken) == 1 else taken
 
-    def levels(self, raster: Raster, name: object) -> np.ndarray:
-        """uint8. Three bands come as BGR, as mmseg has them; any other number stays in order."""
-        pixels = raster.pixels
-        taken = self.indices(pixels.shape[2], raster.colour, name)
+    def _taken(self, raster: Raster, name: object) -> list[int]:
+        count = raster.pixels.shape[2]
+        return self.indices(1 if raster.alpha and count == 2 else count, raster.colour, name)
+
+    def gaps(self, raster: Raster, name: object) -> np.ndarray | None:
+        """Where a pixel is fully transparent, or none of its bands holds data; ``None`` if that is nowhere."""
+        pixels, taken = raster.pixels, set(self._taken(raster, name))
+        clear = raster.alpha and pixels.shape[2] - 1 not in taken and pixels[..., -1].any()  # all 0 is an unused band
+        if not (clear or raster.no_data is not None or pixels.dtype.kind == 'f'):
+            return None
+        gaps = np.ones(pixels.shape[:2], bool)
+        for band in taken:
+            gaps &= ~has_data(pixels[..., band], raster.no_data)
+        if clear:
+            gaps |= pixels[..., -1] == 0
+        return gaps if gaps.any() else None
+
+    def sample(self, raster: Raster, name: object) -> np.ndarray:
+        """(pixels, bands taken) on a lattice, with NaN where there is no data."""
+        step = max(int((raster.pixels[..., 0].size / _SAMPLED_PIXELS) ** 0.5), 1)
+        rows = raster.pixels[::step, ::step].reshape(-1, raster.pixels.shape[2])
+        values = rows[:, self._taken(raster, name)]
+        with np.errstate(invalid='ignore'):
+            known = has_data(values, raster.no_data) & ~np.isin(values, _FILLERS) & (abs(values.astype(float)) < 1e30)
+        return np.where(known, values, np.nan)
+
+    def _range(self, raster: Raster, name: object, own: np.ndarray | None) -> np.ndarray | None:
+        """(pairs, 2). ``own`` is the spread of the volume that the raster is a slice of."""
+        if self.value_range is None and self.own_range != EACH:
+            return None
+        spread = value_spread(self.sample(raster, name)) if own is None else own
+        if self.value_range is None or self.own_range == EACH:
+            return joined_range(spread) if raster.colour else spread
+        given = np.array(self.value_range)
+        if len(given) not in (1, len(spread)):
+            raise CAGError(f'{name}: {len(spread)} bands are read, but value_range has {len(given)} pairs.')
+        low, high = ((spread - given[:, :1]) / np.diff(given)).T
+        # An empty tile is dim too, but holds only noise, which must not be brought out.
+        dim = (high < 1 / _DIM).all() and (high - low < 1 / _DIM).all() and (own is not None or _has_shapes(raster))
+        if not (dim or (high > 3).all() or (low < -2).all() or (low >= 1).all()):
+            return given
+        state = f'its values run from {spread.min():.6g} to {spread.max():.6g}, far from value_range'
+        if self.own_range is None:
+            warnings.warn(f"{name}: {state}, so it reads nearly blank. Load with own_range='outliers'.", stacklevel=1)
+            return given
+        warnings.warn(f'{name}: {state}, so it is read in a range of its own.', stacklevel=1)
+        return joined_range(spread) if len(given) == 1 else spread
+
+    def levels(self, raster: Raster, name: object, spread: np.ndarray | None = None) -> np.ndarray:
+        """uint8, and 0 where there is no data. Three bands come as BGR, as mmseg has them; others stay in order.
+
+        A slice is given the ``spread`` of its whole volume.
+        """
+        pixels, taken = raster.pixels, self._taken(raster, name)
         order = slice(None, None, -1 if len(taken) == 3 else 1)
         if pixels.dtype == np.uint8:
-            return pixels.take(taken[order], axis=2)
-        if self.value_range is not None and len(self.value_range) not in (1, len(taken)):
-            raise CAGError(f'{name}: {len(taken)} bands are read, but value_range has {len(self.value_range)} pairs.')
-        if self.value_range is None:
-            _require_sixteen_bits(pixels, name)
-        levels = np.empty((*pixels.shape[:2], len(taken)), np.uint8)
-        rows = max(_CHUNK_VALUES // levels[0].size, 1)
-        for top in range(0, len(pixels), rows):
-            part = pixels[top : top + rows].take(taken, axis=2)
-            levels[top : top + rows] = self._scaled(part, raster.no_data)[..., order]
-        if self.value_range and (not levels.any() or levels.min() == 255):
-            warnings.warn(f'{name}: no value lies within value_range, so it reads as a blank image.', stacklevel=2)
+            levels = pixels.take(taken[order], axis=2)
+        else:
+            pairs = self._range(raster, name, spread)
+            if pairs is None:
+                _require_sixteen_bits(pixels, name)
+            levels = np.empty((*pixels.shape[:2], len(taken)), np.uint8)
+            rows = max(_CHUNK_VALUES // levels[0].size, 1)
+            for top in range(0, len(pixels), rows):
+                part = pixels[top : top + rows].take(taken, axis=2)
+                levels[top : top + rows] = _scaled(part, pairs, raster.no_data)[..., order]
+            if self.value_range and spread is None and (not levels.any() or levels.min() == 255):
+                warnings.warn(f'{name}: no value lies within value_range, so it reads as a blank image.', stacklevel=2)
+        if raster.inverted:
+            np.invert(levels, out=levels)
+        if (gaps := self.gaps(raster, name)) is not None:
+            levels[gaps] = 0
         return levels
 
-    def _scaled(self, values: np.ndarray, no_data: float | None) -> np.ndarray:
-        if self.value_range is None:
-            return values >> 8
-        low, high = np.array(self.value_range, np.float32).T
-        with np.errstate(over='ignore', invalid='ignore'):
-            scaled = np.rint((values.astype(np.float32) - low) * (255 / (high - low)))
-        return np.where(has_data(values, no_data), scaled.clip(0, 255), 0)
+
+def _scaled(values: np.ndarray, pairs: np.ndarray | None, no_data: float | None) -> np.ndarray:
+    if pairs is None:
+        return values >> 8
+    low, high = pairs.astype(np.float32).T
+    with np.errstate(over='ignore', invalid='ignore', divide='ignore'):
+        scaled = np.rint((values.astype(np.float32) - low) * (255 / (high - low)))
+    return np.where(has_data(values, no_data), np.nan_to_num(scaled).clip(0, 255), 0)
+
+
+def _has_shapes(raster: Raster) -> bool:
+    """Whether pixels are like those three further on, as they are not in noise."""
+    height, width = raster.pixels.shape[:2]
+    rows = np.nan_to_num(raster.pixels[:: max(height // 200, 1), : min(width, 4000), 0].astype(float))
+    rows = rows - rows.mean()
+    return bool((rows[:, 3:] * rows[:, :-3]).sum() > 0.4 * np.square(rows).sum())
+
+
+def value_spread(rows: np.ndarray) -> np.ndarray:
+    """(bands, 2): the low and high of each column, without its NaN and its few most extreme values."""
+    pairs = []
+    for column in rows.T:
+        values = column[np.isfinite(column)]
+        low, high = np.percentile(values, PERCENTILES) if len(values) else (0, 1)
+        if low == high:  # nearly all of one value
+            low, high = values.min(), max(values.max(), values.min() + 1)
+        pairs.append((low, high))
+    return np.array(pairs, float)
+
+
+def joined_range(pairs: np.ndarray) -> np.ndarray:
+    """One range for all bands, which keeps the balance of colours."""
+    return np.array([[pairs[:, 0].min(), pairs[:, 1].max()]])
 
 
 def has_data(values: np.ndarray, no_data: float | None) -> np.ndarray:
@@ -93,5 +185,9 @@ def _require_sixteen_bits(pixels: np.ndarray, name: object) -> None:
         raise CAGError(f'{name}: its pixels have no fixed range. {_RANGE_CURE}')
     if 0 < most < 256:
         raise CAGError(f'{name}: a 16-bit image with no value above 255 needs a range. {_RANGE_CURE}')
-    if 0 < most < 4096:
-        warnings.warn(f'{name}: without a range, its 12 bits are cut to 16 grey levels. {_RANGE_CURE}', stacklevel=2)
+    if 0 < most < 2**14:
+        bits = 12 if most < 2**12 else 14
+        warnings.warn(
+            f'{name}: without a range, its {bits} bits are cut to {2 ** (bits - 8)} grey levels. {_RANGE_CURE}',
+            stacklevel=2,
+        )

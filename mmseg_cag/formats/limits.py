@@ -5,6 +5,8 @@ from ..errors import CAGError
 MAX_PIXELS = 400_000_000
 MAX_BANDS = 256
 MAX_IMAGE_BYTES = 8 * 2**30
+MAX_SLICES = 100_000
+MAX_VOXELS = 100 * 10**9
 MAX_JSON_BYTES = 2**30
 MAX_CLASS_FILE_BYTES = 2**20
 
@@ -21,3 +23,12 @@ def check_extent(path: object, height: int, width: int, bands: int = 1, depth: i
         raise CAGError(f'{path}: its {bands} bands are past the limit of {MAX_BANDS}. Save a file with fewer.')
     if height * width * bands * depth > MAX_IMAGE_BYTES:
         raise CAGError(f'{path}: past the limit of {MAX_IMAGE_BYTES >> 30} GiB once decoded. Cut it into tiles.')
+
+
+def check_volume(path: object, planes: int, height: int, width: int) -> None:
+    if planes < 1:
+        raise CAGError(f'{path}: it has {planes} slices, so it is damaged. Replace or remove it.')
+    if planes > MAX_SLICES or planes * height * width > MAX_VOXELS:
+        raise CAGError(
+            f'{path}: past the limit of {MAX_SLICES:,} slices or {MAX_VOXELS // 10**9} billion voxels. Cut it up.'
+        )

@@ -4,28 +4,26 @@ import os
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from ..errors import CAGError
+from .dicom_series import is_dicom, series_names
+from .kinds import header_of, known_endings
+from .names import SERIES, split_ending
 from .pairing import match_by_parts, words
 
-EXTENSIONS = frozenset('.png .jpg .jpeg .jpe .jfif .tif .tiff .bmp .ppm .pgm .pbm .pnm .webp .gif'.split())
-_UNREADABLE = frozenset('.heic .heif .avif .jp2 .jxl .exr .dng .dcm .tga'.split())
+EXTENSIONS = known_endings()
+_UNREADABLE = frozenset('.heic .heif .avif .jp2 .jxl .exr .dng .tga'.split())
+_DICOM = ('.dcm', '.dicom', '.ima')
 
 
 # A folder that holds this file has `predict`'s output in these subfolders, which is never input.
-PREDICTIONS_MARKER, PREDICTION_FOLDERS = '.mmseg-cag-predictions', ('labels', 'overlays')
+PREDICTIONS_MARKER, PREDICTION_FOLDERS = '.mmseg-cag-predictions', ('labels', 'overlays', 'probabilities', 'shapes')
 
 
-def list_pictures(
-    folder: Path, faults: list[str], skip: Path | None = None, extensions: Collection[str] = EXTENSIONS
-) -> list[str]:
-    """Sorted relative names, from subfolders too, without hidden files, predictions or the folder ``skip``."""
-    if not folder.is_dir():
-        faults.append(f'{folder}: no such folder. Put the data there, or correct the path (data_root, $CAG_DATA).')
-        return []
-    names = []
+def walk(folder: Path, faults: list[str], skip: Path | None = None) -> Iterator[tuple[str, list[str]]]:
+    """Each folder below ``folder`` with its files, without hidden ones, predictions or the folder ``skip``."""
     for root, folders, files in os.walk(folder, followlinks=True, onerror=lambda error: faults.append(str(error))):
         barred = {path.resolve() for path in (Path(root), *Path(root).parents, *([skip] if skip else []))}
         if PREDICTIONS_MARKER in files:
@@ -35,16 +33,37 @@ def list_pictures(
             for name in folders
             if not name.startswith(('.', '__MACOSX')) and Path(root, name).resolve() not in barred
         ]
-        for name in (name for name in files if not name.startswith('.')):
-            extension = os.path.splitext(name)[1].lower()
-            if extension in extensions:
-                names.append(os.path.relpath(os.path.join(root, name), folder))
-            elif extension in _UNREADABLE and '.png' in extensions:
-                faults.append(f'{Path(root, name)}: {extension} files cannot be read. Convert it to PNG, or move it.')
+        yield root, [name for name in files if not name.startswith('.')]
+
+
+def list_pictures(
+    folder: Path,
+    faults: list[str],
+    skip: Path | None = None,
+    extensions: Collection[str] = EXTENSIONS,
+    series: bool = True,
+) -> list[str]:
+    """Sorted relative names of what :func:`walk` finds. With ``series``, the DICOM files of one volume are one name."""
+    if not folder.is_dir():
+        faults.append(f'{folder}: no such folder. Put the data there, or correct the path (data_root, $CAG_DATA).')
+        return []
+    names, images = [], '.png' in extensions
+    for root, files in walk(folder, faults, skip):
+        found, dicom = set(), False
+        for path in (os.path.join(root, name) for name in files):
+            extension = split_ending(path)[1].lower()
+            # Scanners leave out the ending, or name a file by an id with dots.
+            bare = images and not extension[1:].isalpha() and extension not in extensions and is_dicom(path)
+            dicom = dicom or bare or (images and extension in _DICOM)
+            if bare or extension in extensions:
+                found.add(path)
+            elif extension in _UNREADABLE and images:
+                faults.append(f'{path}: {extension} files cannot be read. Convert it to PNG, or move it.')
+        for name, own in series_names(root, root == str(folder)).items() if dicom and series else ():
+            found = {name, *found.difference(own.files)}
+        names += [os.path.relpath(path, folder) for path in found]
     if not names:
-        faults.append(
-            f'{folder}: the folder is empty of images (PNG, JPEG, TIFF, BMP, PPM, WebP, GIF). Check the path.'
-        )
+        faults.append(f'{folder}: the folder is empty of images, volumes and videos. Check the path.')
     return sorted(names)
 
 
@@ -54,7 +73,16 @@ def without_masks(names: Sequence[str], mask_words: Collection[str]) -> list[str
 
 def stem(name: str) -> str:
     # macOS stores accents decomposed, so equal-looking names can differ.
-    return unicodedata.normalize('NFC', os.path.splitext(name)[0])
+    return unicodedata.normalize('NFC', split_ending(name)[0])
+
+
+def first_channels(names: Sequence[str], channels: Sequence[str]) -> list[str]:
+    """Where each band is a file of its own: without those of the later bands, whose first is there."""
+    firsts = (
+        {stem(name).removesuffix(channels[0]) for name in names if stem(name).endswith(channels[0])} if channels else ()
+    )
+    later = {base + ending for base in firsts for ending in channels[1:]}
+    return [name for name in names if stem(name) not in later]
 
 
 def infer_label_suffix(images: Sequence[str], labels: Sequence[str], folder: Path) -> str:
@@ -83,12 +111,16 @@ def pair_labels(
     label_suffixes: Sequence[str] | None,
     mask_words: Collection[str] = (),
     partial: bool = False,
+    channels: Sequence[str] = (),
 ) -> list[tuple[str, str]]:
     """(image, label) names. Of several ``label_suffixes``, the first that has a file is taken.
 
     Files in ``image_dir`` whose names hold one of ``mask_words`` are no images. ``partial`` lets images lack a label.
     """
     found = list_pictures(image_dir, faults, skip=label_dir)
+    if any(name.endswith(SERIES) for name in found) and _labels_each_file(image_dir, found, label_dir):
+        found = list_pictures(image_dir, [], skip=label_dir, series=False)
+    found = first_channels(found, channels)
     images = without_masks(found, mask_words)
     if image_dir.resolve() != label_dir.resolve():
         labels = list_pictures(label_dir, faults, skip=image_dir)
@@ -102,7 +134,31 @@ def pair_labels(
         images = [name for name in images if not stem(name).endswith(tuple(label_suffixes))]
     if not labels:
         return []
+    if channels:
+        image_suffix += channels[0]
+    if len(images) == len(labels) == 1 and images[0].endswith(SERIES):  # a series has no name of its own to match
+        return [(images[0], labels[0])]
     return match_names(image_dir, images, label_dir, labels, faults, image_suffix, label_suffixes, partial)
+
+
+def _labels_each_file(image_dir: Path, found: Sequence[str], label_dir: Path) -> bool:
+    """Whether the labels are flat pictures, so that they can only be of a series' single files."""
+    labels = found if image_dir.resolve() == label_dir.resolve() else list_pictures(label_dir, [], skip=image_dir)
+    try:
+        return any(header_of(str(label_dir / name)).planes is None for name in labels[:20])
+    except CAGError:
+        return False
+
+
+def further_masks(pairs: Sequence[tuple[str, str]], labels: Sequence[str]) -> dict[str, list[str]]:
+    """For a label such as ``scan_mask.png``, those like ``scan_mask_1.png`` that no image has taken."""
+    marked = {stem(label): label for image, label in pairs if Path(stem(label)).name != Path(stem(image)).name}
+    taken, found = {name for pair in pairs for name in pair}, defaultdict(list)
+    for name in labels:
+        numbered = re.fullmatch(r'(.*\D)(?:[-_. ]\d{1,3}|(?<=[^\W\d_])\d{1,3}| ?\(\d{1,3}\))', stem(name))
+        if name not in taken and numbered and (base := numbered[1].rstrip('-_. ')) in marked:
+            found[marked[base]].append(name)
+    return found
 
 
 def match_names(
@@ -135,6 +191,6 @@ def match_names(
         elif found:
             pairs.append((image, found[0]))
         elif not partial:
-            missing = label_dir / f'{base}{suffixes[0]}{os.path.splitext(labels[0])[1].lower()}'
+            missing = label_dir / f'{base}{suffixes[0]}{split_ending(labels[0])[1].lower()}'
             faults.append(f'{image_dir / image}: its label {missing} is missing. Add it, or remove the image.')
     return pairs

@@ -1,28 +1,33 @@
-"""TIFF as microscopes and satellites write it: any depth, layout and bands, with overviews and georeference."""
+"""TIFF as microscopes and satellites write it: any depth, layout and bands, with overviews, stacks and georeference."""
 
 import contextlib
 import logging
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...errors import CAGError
-from ..limits import check_extent
+from ...storage.files import atomic_write
+from .. import geotiff
+from ..extras import reading
+from ..limits import MAX_SLICES, check_extent, check_volume
+from ..names import per_file
+from ..pillow import read_picture
+from ..raster import Header, Palette, Raster
+from ..raw import RawStack, unpacked, write_planes
 
 if TYPE_CHECKING:
     from tifffile import TiffFile
 
 _MAGIC = (b'II*\0', b'MM\0*', b'II+\0', b'MM\0+')
-_GREY, _RGB = 1, 2
+_INVERTED, _GREY, _RGB, _PALETTE, _CMYK = 0, 1, 2, 3, 5
 _JPEG = (6, 7, 34892)
 _ORIENTATION, _NO_DATA = 274, 42113
-# Pixel scale, tie points, transformation, the three GeoKey tags, and rational polynomial coefficients.
-_GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _FEW = 32  # an axis this short is bands, not a side of the picture
-_MOST_PAGES = 50_000
 
 logging.getLogger('tifffile').setLevel(logging.CRITICAL)  # our own error names the file and the cure
 
@@ -33,11 +38,17 @@ class TiffHeader:
     bands: int
     alpha: bool  # grey with an alpha band, which is no data
     colour: bool  # the first three bands are red, green and blue
-    plain: bool  # the values are the pixels. Palettes, CMYK and bit maps are left to Pillow.
+    plain: bool  # the values are the pixels. Flat palettes, CMYK and bit maps are left to Pillow.
     lossy: bool
     no_data: float | None
     bands_first: bool
     orientation: int
+    stack: tuple[tuple[str, int], ...] = ()  # the name and length of each axis before those of a page
+    inverted: bool = False
+
+    @property
+    def planes(self) -> int | None:
+        return math.prod(length for axis, length in self.stack if axis != 'C') if self.stack else None
 
 
 def is_tiff(path: str) -> bool:
@@ -54,36 +65,22 @@ def _opened(path: str) -> Iterator['TiffFile']:
         import tifffile
     except ImportError:
         raise CAGError(f'{path}: reading TIFF needs two packages. Run: pip install tifffile imagecodecs') from None
-    try:
-        # An OME file may name others of its set, which are images of their own here.
-        with tifffile.TiffFile(path, _multifile=False) as file:
-            yield file
-    except CAGError:
-        raise
-    except Exception as error:  # a damaged tag can fail anywhere in the library, with any type
-        cure = 'Run: pip install imagecodecs' if 'imagecodecs' in str(error) else 'Replace or remove it.'
-        raise CAGError(f'{path}: truncated, damaged or not a TIFF that can be read ({error}). {cure}') from error
+    # An OME file may name others of its set, which are images of their own here.
+    with reading(path, 'a TIFF'), tifffile.TiffFile(path, _multifile=False) as file:
+        yield file
 
 
-def _header(path: str, file: 'TiffFile') -> TiffHeader:
-    page: Any = file.pages[0]
-    check_extent(path, page.imagelength, page.imagewidth, page.samplesperpixel)
-    for count, _ in enumerate(file.pages):  # damage can chain the pages into a loop
-        if count > _MOST_PAGES:
-            raise ValueError('too many pages')
-    series = file.series[0]
-    shape, axes = series.shape, series.axes
-    twins = [other for other in file.series[1:] if other.shape[:2] == shape[:2] and not other.keyframe.is_mask]
-    bands_last = axes == 'YXS' or (axes == 'QYX' and shape[2] <= _FEW < min(shape[:2]))
-    if twins or not (axes in ('YX', 'SYX', 'CYX') or bands_last):
-        raise CAGError(
-            f'{path}: holds several frames or pages, a stack of slices of shape {shape}. Save each slice as a file of '
-            'its own; if they are bands, save them as the channels of one image.'
-        )
-    height, width, bands = shape if bands_last else (*shape[-2:], shape[0] if len(shape) == 3 else 1)
-    check_extent(path, height, width, bands, series.dtype.itemsize)
-    if series.dtype.kind not in 'buif':
-        raise CAGError(f'{path}: its values are {series.dtype}. Save it with whole or real numbers.')
+def _alike(path: str, file: 'TiffFile') -> list[Any]:
+    """The first series, and those that go on with it: some programs write each page as one."""
+    first, *others = file.series
+    others = [own for own in others if not (own.keyframe.is_mask or own.keyframe.is_reduced)]
+    twins = [own for own in others if own.keyframe.shape[:2] == first.keyframe.shape[:2]]
+    if any((own.shape, own.dtype) != (first.shape, first.dtype) for own in twins):
+        raise CAGError(f'{path}: holds several frames or pages of unlike shapes or depths. Save each as a file.')
+    return [first, *twins]
+
+
+def _check_data(file: 'TiffFile', page: Any) -> None:
     if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > file.filehandle.size:
         raise ValueError('the pixels run past the end of the file')
     # tifffile would fill what is missing with zeros. A sparse file marks such parts with a length of 0.
@@ -92,54 +89,196 @@ def _header(path: str, file: 'TiffFile') -> TiffHeader:
         and all(page.databytecounts)
         and 8 * sum(page.databytecounts) < page.size * page.bitspersample
     )
-    if page.photometric in (_GREY, _RGB) and (short or len(page.dataoffsets) < math.prod(page.chunked)):
+    if page.photometric <= _RGB and (short or len(page.dataoffsets) < math.prod(page.chunked)):
         raise ValueError('it holds fewer pixels than its header says')
+
+
+def _header(path: str, file: 'TiffFile') -> TiffHeader:
+    page: Any = file.pages[0]
+    check_extent(path, page.imagelength, page.imagewidth, page.samplesperpixel)
+    file.pages.useframes = True
+    if len(file.pages) > MAX_SLICES:
+        check_volume(path, len(file.pages), 1, 1)
+    file.pages.useframes = False
+    series, *twins = _alike(path, file)
+    shape, axes, stack = series.shape, series.axes, []
+    bands_last = axes == 'YXS' or (axes == 'QYX' and shape[2] <= _FEW < min(shape[:2]))
+    if twins or not (axes in ('YX', 'SYX', 'CYX') or bands_last):
+        cut = len(shape) - len(page.shape)
+        if shape[cut:] != page.shape:
+            raise ValueError(f'its pages do not make up its shape {shape}')
+        stack = [('I', len(twins) + 1)] * bool(twins) + list(zip(axes[:cut], shape[:cut], strict=True))
+        shape, bands_last = page.shape, page.axes == 'YXS'
+    height, width, bands = shape if bands_last else (*shape[-2:], shape[0] if len(shape) == 3 else 1)
+    bands *= dict(stack).get('C', 1)
+    check_extent(path, height, width, bands, series.dtype.itemsize)
+    if series.dtype.kind not in 'buif':
+        raise CAGError(f'{path}: its values are {series.dtype}. Save it with whole or real numbers.')
+    _check_data(file, page)
     orientation, no_data = int(page.tags.valueof(_ORIENTATION, 1)), page.tags.valueof(_NO_DATA)
     lossy = page.compression in _JPEG
-    return TiffHeader(
+    header = TiffHeader(
         size=(width, height) if 5 <= orientation <= 8 else (height, width),
         bands=bands,
         alpha=bands == 2 and any(kind in (1, 2) for kind in page.extrasamples),
-        colour=page.photometric == _RGB,
-        plain=page.photometric in (_GREY, _RGB) and page.bitspersample >= 8 and not lossy,
+        colour=page.photometric == _RGB or (lossy and page.samplesperpixel == 3),
+        plain=bool(stack) or (page.photometric <= _RGB and page.bitspersample >= 8 and not lossy),
         lossy=lossy,
         no_data=None if no_data is None else float(str(no_data).replace(',', '.')),
         bands_first=len(shape) == 3 and not bands_last,
         orientation=orientation,
+        stack=tuple(stack),
+        inverted=page.photometric == _INVERTED,
     )
+    if stack:
+        check_volume(path, header.planes or 0, height, width)
+        if page.photometric == _CMYK:
+            raise CAGError(f'{path}: a stack in CMYK. Save it as grey or RGB.')
+        if series.dataoffset is not None and series.dataoffset + series.nbytes > file.filehandle.size:
+            raise ValueError('the pixels run past the end of the file')
+    return header
 
 
+@per_file(4096)
 def read_header(path: str) -> TiffHeader:
     with _opened(path) as file:
         return _header(path, file)
 
 
-def read_pixels(path: str) -> np.ndarray:
-    """Upright (height, width, bands), at the stored depth."""
-    with _opened(path) as file:
-        header = _header(path, file)
-        pixels = file.series[0].asarray(maxworkers=1)
-        pixels = np.atleast_3d(np.moveaxis(pixels, 0, 2) if header.bands_first else pixels)
-        if pixels.shape[2] != header.bands or sorted(pixels.shape[:2]) != sorted(header.size):
-            raise ValueError('the pixels do not have the shape that the header gives')
+def _upright(pixels: np.ndarray, header: TiffHeader) -> np.ndarray:
+    if pixels.shape[2] != header.bands or sorted(pixels.shape[:2]) != sorted(header.size):
+        raise ValueError('the pixels do not have the shape that the header gives')
     turned = pixels.swapaxes(0, 1) if 5 <= header.orientation <= 8 else pixels
     rows, columns = (-1 if header.orientation in flipped else 1 for flipped in ((3, 4, 7, 8), (2, 3, 6, 7)))
     return turned[::rows, ::columns]
 
 
-def georeference(path: str) -> list[tuple[Any, ...]]:
+def _bands_last(pixels: np.ndarray, header: TiffHeader) -> np.ndarray:
+    return np.atleast_3d(np.moveaxis(pixels, 0, 2) if header.bands_first else pixels)
+
+
+def read_pixels(path: str) -> np.ndarray:
+    """Of a flat image: upright (height, width, bands), at the stored depth."""
+    header = read_header(path)
+    with _opened(path) as file:
+        return _upright(_bands_last(file.series[0].asarray(maxworkers=1), header), header)
+
+
+@per_file(4096)
+def _pages(path: str) -> RawStack:
+    """A stack's pages: in the file itself if they lie unpacked in a row, and otherwise unpacked once."""
+    with _opened(path) as file:
+        (series, *twins), page = _alike(path, file), file.pages.first
+        shape = (math.prod(length for _, length in read_header(path).stack), *page.shape)
+        if not twins and series.dataoffset is not None:
+            return RawStack(path, shape, series.dtype.newbyteorder(file.byteorder), series.dataoffset)
+        pages = [own for part in (series, *twins) for own in part.pages]
+        if len(pages) != shape[0] or None in pages:
+            raise ValueError('some of its planes are missing, or lie in other files')
+
+        def write(out: Path) -> None:
+            write_planes(out, (own.asarray(maxworkers=1) for own in pages))
+
+        return RawStack(unpacked(path, 'pages', series.nbytes * (len(twins) + 1), write), shape, series.dtype)
+
+
+def _read_plane(path: str, plane: int, header: TiffHeader) -> np.ndarray:
+    lengths = [length for _, length in header.stack]
+    place = np.unravel_index(plane, [1 if axis == 'C' else length for axis, length in header.stack])
+    channel = np.array([axis == 'C' for axis, _ in header.stack])
+    numbers = [np.ravel_multi_index(place + own * channel, lengths) for own in range(dict(header.stack).get('C', 1))]
+    with reading(path, 'a TIFF'):
+        return _upright(np.dstack([_bands_last(_pages(path).plane(int(own)), header) for own in numbers]), header)
+
+
+@per_file(4096)
+def _colours(path: str) -> tuple[np.ndarray | None, bool]:
+    """Its palette, and whether its last band is called alpha."""
+    with _opened(path) as file:
+        page = file.pages.first
+        table = page.colormap if page.photometric == _PALETTE else None
+        if table is not None:
+            table = (table.T >> (8 if table.max() > 255 else 0)).astype(np.uint8)
+        return table, page.samplesperpixel in (2, 4) and any(kind in (1, 2) for kind in page.extrasamples)
+
+
+def georeference(path: str) -> list[geotiff.Tag]:
     """The tags that place a GeoTIFF on the map; none for any other file."""
     if not is_tiff(path):
         return []
     with _opened(path) as file:
-        page: Any = file.pages[0]
-        tags = [page.tags[code] for code in _GEO_TAGS if code in page.tags]
-        return [(tag.code, tag.dtype, tag.count, tag.value, True) for tag in tags]
+        return geotiff.geo_tags(file)
 
 
-def write_labels(file: IO[bytes], labels: np.ndarray, palette: list[list[int]], tags: list[tuple[Any, ...]]) -> None:
+def write_labels(file: IO[bytes], labels: np.ndarray, palette: Palette, tags: list[geotiff.Tag]) -> None:
     import tifffile
 
     colours = np.zeros((3, 256), np.uint16)
     colours[:, : len(palette)] = np.array(palette, np.uint16).T * 257
+    tags = [*tags, (_NO_DATA, 's', 0, '255', True)]
     tifffile.imwrite(file, labels, photometric='palette', colormap=colours, compression='zlib', extratags=tags)
+
+
+class Tiff:
+    endings = ('.tif', '.tiff', '.btf')
+
+    def recognises(self, start: bytes) -> bool:
+        return start[:4] in _MAGIC and start[128:132] != b'DICM'  # DICOM may begin with a TIFF's header
+
+    def header(self, path: str) -> Header:
+        own = read_header(path)
+        with _opened(path) as file:
+            page, place = file.pages.first, geotiff.place_of(file)
+            return Header(
+                own.size,
+                own.planes,
+                whole=own.plain,
+                inexact='JPEG' if own.lossy else 'CMYK' if page.photometric == _CMYK else None,
+                gaps=own.no_data is not None or _colours(path)[1] or file.series[0].dtype.kind == 'f',
+                spacing=(math.nan, *place.metres()) if place else geotiff.spacing_of(file),
+                in_time='T' in dict(own.stack),
+                place=place,
+                band_names=geotiff.band_names(file),
+            )
+
+    def read(self, path: str, plane: int) -> Raster:
+        header = read_header(path)
+        if header.plain:
+            pixels, (palette, alpha) = (
+                _read_plane(path, plane, header) if header.stack else read_pixels(path),
+                _colours(path),
+            )
+            return Raster(pixels, header.colour, header.no_data, header.inverted, alpha, palette)
+        raster = replace(read_picture(path), no_data=header.no_data, inverted=header.inverted)
+        return replace(raster, pixels=~raster.pixels) if header.inverted else raster  # Pillow has inverted them
+
+    def write_labels(self, out: Path, like: str, plane: Callable[[int], np.ndarray], palette: Palette) -> None:
+        import tifffile
+
+        header = read_header(like)
+        stack = [(axis, length) for axis, length in header.stack if axis != 'C']
+        axes = ''.join(axis for axis, _ in stack)
+        with _opened(like) as given:
+            page, imagej = given.pages.first, given.imagej_metadata or {}
+            options: dict[str, Any] = {'resolution': page.resolution, 'resolutionunit': page.resolutionunit}
+            metadata = {key: imagej[key] for key in imagej if key.endswith(('unit', 'origin', 'spacing', 'finterval'))}
+            metadata.update(geotiff.ome_sizes(given))
+            known = axes in ('Z', 'T', 'TZ', 'ZT')
+            options.update(ome=given.is_ome and known, imagej=bool(imagej) and not given.is_ome and len(axes) <= 2)
+            axes = axes if known else 'TZ'[-len(axes) :] if options['imagej'] else 'Q' * len(axes)
+            options['extratags'] = geotiff.geo_tags(given)
+        count = header.planes or 1
+        with atomic_write(out, durable=False) as file:
+            tifffile.imwrite(
+                file,
+                map(plane, range(count)),
+                shape=(*(length for _, length in stack), *header.size),
+                dtype=np.uint8,
+                photometric='minisblack',
+                bigtiff=count * math.prod(header.size) > 2**32 - 2**25 and not options['imagej'],
+                metadata={**metadata, 'axes': f'{axes}YX'},
+                **options,
+            )
+
+
+KIND = Tiff()

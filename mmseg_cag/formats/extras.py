@@ -1,0 +1,32 @@
+"""The libraries of the optional extras, and their errors."""
+
+import contextlib
+import importlib
+import warnings
+from collections.abc import Iterator
+from types import ModuleType
+
+from ..errors import CAGError
+
+warnings.filterwarnings('ignore', module='pydicom|mrcfile')  # of flaws that they, or our own errors, deal with
+
+
+def needed(package: str, extra: str, path: object) -> ModuleType:
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        raise CAGError(f'{path}: reading it needs the `{extra}` extra. Run: pip install {package}') from None
+
+
+@contextlib.contextmanager
+def reading(path: object, kind: str) -> Iterator[None]:
+    """A damaged header can fail anywhere in a library, with any type of error."""
+    try:
+        yield
+    except CAGError:
+        raise
+    except FileNotFoundError:
+        raise CAGError(f'{path}: the file is missing. Restore it.') from None
+    except Exception as error:
+        cure = 'Run: pip install imagecodecs' if 'imagecodecs' in str(error) else 'Replace or remove it.'
+        raise CAGError(f'{path}: truncated, damaged or not {kind} that can be read ({error}). {cure}') from error

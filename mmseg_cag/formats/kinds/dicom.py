@@ -1,0 +1,167 @@
+"""DICOM, through pydicom: single images, files of several frames, and series of files."""
+
+import copy
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import CAGError
+from ...storage.files import atomic_write
+from ..dicom_series import series_at
+from ..extras import needed, reading
+from ..limits import check_extent, check_volume
+from ..names import SERIES, per_file
+from ..raster import Header, Palette, Raster
+from ..raw import RawStack, unpacked, write_planes
+
+Dataset = Any  # pydicom's, which is in an extra
+# What describes the image's values, and would misdescribe labels.
+_OF_VALUES = (
+    'PixelData FloatPixelData DoubleFloatPixelData PlanarConfiguration PixelPaddingValue PixelPaddingRangeLimit '
+    'ModalityLUTSequence VOILUTSequence PresentationLUTShape SmallestImagePixelValue LargestImagePixelValue '
+    'ExtendedOffsetTable ExtendedOffsetTableLengths IconImageSequence'
+).split()
+_OF_FRAMES = ('PixelValueTransformationSequence', 'FrameVOILUTSequence')
+
+
+@per_file(4096)
+def _fields(path: str) -> Dataset:
+    pydicom = needed('pydicom', 'volumes', path)
+    with reading(path, 'a DICOM image'):
+        own = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+        check_extent(path, own.Rows, own.Columns, own.SamplesPerPixel, own.BitsAllocated // 8)
+        check_volume(path, _frames(own), own.Rows, own.Columns)
+        if own.SOPClassUID == pydicom.uid.SegmentationStorage:
+            raise CAGError(f'{path}: is a DICOM segmentation object. Export it as a NIfTI label map.')
+        return own
+
+
+def _frames(own: Dataset) -> int:
+    return int(own.get('NumberOfFrames') or 1)
+
+
+def _of_frame(own: Dataset, frame: int, group: str, key: str) -> Any:
+    """An enhanced file keeps it for each frame or for all; an older one at its top level."""
+    frames, shared = own.get('PerFrameFunctionalGroupsSequence') or [], own.get('SharedFunctionalGroupsSequence') or []
+    holders = [item for part in (*frames[frame : frame + 1], *shared) for item in part.get(group) or ()]
+    return next((holder.get(key) for holder in (*holders, own) if holder.get(key) not in (None, '')), None)
+
+
+def _geometry(
+    own: Dataset, positions: np.ndarray | None
+) -> tuple[tuple[float, float, float] | None, np.ndarray | None]:
+    sizes = _of_frame(own, 0, 'PixelMeasuresSequence', 'PixelSpacing') or own.get('ImagerPixelSpacing')
+    if not sizes or not min(sizes) > 0:
+        return None, None
+    (rows, columns), axes = map(float, sizes), _of_frame(own, 0, 'PlaneOrientationSequence', 'ImageOrientationPatient')
+    if positions is None or axes is None or not np.ptp(positions, axis=0).any():
+        return (math.nan, rows / 1e3, columns / 1e3), None
+    across, down = np.reshape(np.array(axes, float), (2, 3))
+    step, affine = (positions[-1] - positions[0]) / (len(positions) - 1), np.eye(4)
+    affine[:3] = np.column_stack([step, down * rows, across * columns, positions[0]])
+    sound = np.isfinite(affine).all() and np.linalg.det(affine)
+    return (float(np.linalg.norm(step)) / 1e3, rows / 1e3, columns / 1e3), affine if sound else None
+
+
+@per_file(4096)
+def _frame_stack(path: str) -> RawStack:
+    pixels, own = needed('pydicom.pixels', 'volumes', path), _fields(path)
+    first = pixels.pixel_array(path, index=0)
+
+    def write(out: Path) -> None:
+        write_planes(out, pixels.iter_pixels(path))
+
+    return RawStack(
+        unpacked(path, 'frames', first.nbytes * _frames(own), write), (_frames(own), *first.shape), first.dtype
+    )
+
+
+def _read(path: str, frame: int) -> Raster:
+    own, pydicom = _fields(path), needed('pydicom', 'volumes', path)
+    with reading(path, 'a DICOM image'):
+        if _frames(own) > 1:
+            values = _frame_stack(path).plane(frame)
+        else:
+            whole = pydicom.dcmread(path, force=True)
+            whole.file_meta.setdefault('TransferSyntaxUID', pydicom.uid.ImplicitVRLittleEndian)
+            try:
+                values = whole.pixel_array
+            except RuntimeError as error:
+                raise CAGError(
+                    f'{path}: its compression cannot be decoded ({" ".join(str(error).split())[:200]}). Run: pip '
+                    'install pylibjpeg[all]'
+                ) from error
+        slope, intercept = (
+            _of_frame(own, frame, 'PixelValueTransformationSequence', key)
+            for key in ('RescaleSlope', 'RescaleIntercept')
+        )
+        if own.PhotometricInterpretation == 'PALETTE COLOR':
+            values = pydicom.pixels.apply_color_lut(values, own)[..., :3]
+        elif own.get('ModalityLUTSequence'):
+            values = pydicom.pixels.apply_modality_lut(values, own)
+        elif (slope or 1, intercept or 0) != (1, 0):
+            values = values.astype(np.float32) * np.float32(slope or 1) + np.float32(intercept or 0)
+        return Raster(np.atleast_3d(values), values.ndim == 3, inverted=own.PhotometricInterpretation == 'MONOCHROME1')
+
+
+def _write(out: Path, like: str, labels: bytes, classes: int, series: str) -> None:
+    """A derived image, with the patient, study and geometry of ``like``."""
+    pydicom, own = needed('pydicom', 'volumes', like), copy.deepcopy(_fields(like))
+    own.remove_private_tags()
+    groups = [*own.get('PerFrameFunctionalGroupsSequence', ()), *own.get('SharedFunctionalGroupsSequence', ())]
+    for holder, keys in [(own, _OF_VALUES), *((group, _OF_FRAMES) for group in groups)]:
+        for key in (key for key in keys if key in holder):
+            delattr(holder, key)
+    own.update({
+        'SeriesInstanceUID': series, 'SOPInstanceUID': pydicom.uid.generate_uid(),
+        'ImageType': ['DERIVED', 'SECONDARY'],
+        'SeriesDescription': 'model-labelled classes', 'PhotometricInterpretation': 'MONOCHROME2', 'SamplesPerPixel': 1,
+        'BitsAllocated': 16, 'BitsStored': 16, 'HighBit': 15, 'PixelRepresentation': 0, 'RescaleSlope': 1,
+        'RescaleIntercept': 0, 'WindowCenter': classes / 2, 'WindowWidth': max(classes, 1),
+    })  # fmt: skip
+    own.add_new('PixelData', 'OW', labels)
+    own.file_meta = pydicom.dataset.FileMetaDataset()
+    own.file_meta.TransferSyntaxUID, own.preamble = pydicom.uid.ExplicitVRLittleEndian, bytes(128)
+    with atomic_write(out, durable=False) as file:
+        pydicom.dcmwrite(file, own, enforce_file_format=True)
+
+
+class Dicom:
+    endings = ('.dcm', '.dicom', '.ima', SERIES)
+
+    def recognises(self, start: bytes) -> bool:
+        return start[128:132] == b'DICM'
+
+    def header(self, path: str) -> Header:
+        if path.endswith(SERIES):
+            series = series_at(path)
+            own, positions, planes = _fields(series.files[0]), series.positions, len(series.files)
+        else:
+            own, positions, planes = _fields(path), None, None
+        with reading(path, 'a DICOM image'):
+            if planes is None and _frames(own) > 1:
+                planes = _frames(own)
+                places = [_of_frame(own, at, 'PlanePositionSequence', 'ImagePositionPatient') for at in range(planes)]
+                positions = None if None in places else np.array(places, float)
+            spacing, affine = _geometry(own, positions)
+            inexact = 'JPEG' if own.get('LossyImageCompression') == '01' else None
+            return Header((own.Rows, own.Columns), planes, False, inexact, spacing=spacing, affine=affine)
+
+    def read(self, path: str, plane: int) -> Raster:
+        return _read(series_at(path).files[plane], 0) if path.endswith(SERIES) else _read(path, plane)
+
+    def write_labels(self, out: Path, like: str, plane: Callable[[int], np.ndarray], palette: Palette) -> None:
+        """A series becomes a folder of files with the names of its own."""
+        series = needed('pydicom', 'volumes', like).uid.generate_uid()
+        if like.endswith(SERIES):
+            for index, path in enumerate(series_at(like).files):
+                _write(out / Path(path).name, path, plane(index).astype('<u2').tobytes(), len(palette), series)
+        else:
+            labels = b''.join(plane(index).astype('<u2').tobytes() for index in range(_frames(_fields(like))))
+            _write(out, like, labels, len(palette), series)
+
+
+KIND = Dicom()

@@ -1,0 +1,30 @@
+"""PNG, JPEG, BMP, PPM, WebP and GIF."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from ..pillow import ends_properly, inexact, open_picture, read_picture, upright_size
+from ..raster import Header, Palette, Raster
+
+
+class Pictures:
+    endings = tuple('.png .jpg .jpeg .jpe .jfif .bmp .ppm .pgm .pbm .pnm .webp .gif'.split())
+
+    def recognises(self, start: bytes) -> bool:
+        return start.startswith((b'\x89PNG', b'\xff\xd8\xff', b'GIF8'))
+
+    def header(self, path: str) -> Header:
+        with open_picture(path) as picture:
+            whole, gaps = ends_properly(path, picture), picture.has_transparency_data
+            return Header(upright_size(picture), whole=whole, inexact=inexact(path, picture), gaps=gaps)
+
+    def read(self, path: str, plane: int) -> Raster:
+        return read_picture(path)
+
+    def write_labels(self, out: Path, like: str, plane: Callable[[int], np.ndarray], palette: Palette) -> None:
+        raise TypeError('a picture is never a volume')
+
+
+KIND = Pictures()

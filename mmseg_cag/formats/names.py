@@ -1,0 +1,60 @@
+"""The names of things that are no file of their own: a volume's slice, and a series of DICOM files."""
+
+import functools
+import os
+import re
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
+Result = TypeVar('Result')
+SERIES = '.series'
+_SLICE = re.compile(r'(.+)[/\\](\d+)\.slice', re.DOTALL)
+
+
+def slice_name(path: object, index: int) -> str:
+    return os.path.join(str(path), f'{index:05}.slice')
+
+
+def split_slice(path: str) -> tuple[str, int | None]:
+    found = _SLICE.fullmatch(path)
+    return (found[1], int(found[2])) if found else (path, None)
+
+
+def split_ending(name: str) -> tuple[str, str]:
+    """As ``splitext``, with ``.nii.gz`` as one ending."""
+    base, ending = os.path.splitext(name)
+    if ending.lower() == '.gz':
+        base, inner = os.path.splitext(base)
+        ending = inner + ending
+    return base, ending
+
+
+def on_disk(path: str) -> str:
+    """The file that holds ``path``; for a series, its folder."""
+    path = split_slice(path)[0]
+    if not path.endswith(SERIES):
+        return path
+    return path.removesuffix(SERIES) if os.path.isdir(path.removesuffix(SERIES)) else os.path.dirname(path)
+
+
+def per_file(most: int) -> Callable[[Callable[[str], Result]], Callable[[str], Result]]:
+    """Keep a function's result for ``most`` files, until one changes. Threads that ask together share one call."""
+
+    def decorate(work: Callable[[str], Result]) -> Callable[[str], Result]:
+        kept = functools.lru_cache(most)(lambda path, *_: work(path))
+        locks = [threading.RLock() for _ in range(32)]
+
+        @functools.wraps(work)
+        def cached(path: str) -> Result:
+            try:
+                status = os.stat(on_disk(path) or '.')
+            except OSError:
+                return work(path)  # which says what is wrong
+            whole = os.path.abspath(path)
+            with locks[hash(whole) % len(locks)]:
+                return kept(path, whole, status.st_size, status.st_mtime_ns, status.st_ino)
+
+        return cached
+
+    return decorate

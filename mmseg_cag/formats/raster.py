@@ -1,0 +1,57 @@
+"""What every kind of image file is read into, and the interface that a kind offers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from .places import Place
+
+Palette = Sequence[Sequence[int]]
+
+
+@dataclass(frozen=True)
+class Raster:
+    pixels: np.ndarray  # (height, width, bands), at the stored depth and in the file's band order
+    colour: bool  # the first three bands are red, green and blue
+    no_data: float | None = None
+    inverted: bool = False  # the lowest value is shown as white
+    alpha: bool = False  # the last band says how opaque a pixel is
+    palette: np.ndarray | None = None  # (entries, 3), or 4 with opacity: the pixels are indices into it
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """What a file says of itself, without being decoded."""
+
+    size: tuple[int, int]  # (height, width) of the upright image, or of one plane
+    planes: int | None = None  # None for a flat image
+    whole: bool = True  # known not to be cut short
+    inexact: str | None = None  # why its values cannot be class ids as they stand, such as 'JPEG'
+    gaps: bool = False  # some pixels may be transparent or hold no data
+    spacing: tuple[float, float, float] | None = None  # metres between planes, rows and columns; NaN if unknown
+    affine: np.ndarray | None = None  # (4, 4): from (plane, row, column) to a patient's left, back and top, in mm
+    in_time: bool = False  # the planes are not, or not only, neighbours in space
+    place: Place | None = None
+    band_names: tuple[str, ...] = ()
+
+
+class Kind(Protocol):
+    """One family of files. A module in ``formats/kinds`` that has one as ``KIND`` is found by itself."""
+
+    @property
+    def endings(self) -> Sequence[str]:
+        """In lower case, with the dot."""
+
+    def recognises(self, start: bytes) -> bool:
+        """Whether a file that begins so is of this kind, whatever its ending."""
+
+    def header(self, path: str) -> Header:
+        """Refuses a file that is damaged or past a limit, before anything that it claims is allocated."""
+
+    def read(self, path: str, plane: int) -> Raster: ...
+
+    def write_labels(self, out: Path, like: str, plane: Callable[[int], np.ndarray], palette: Palette) -> None:
+        """uint8 labels for each stored plane of the volume ``like``, in its format and with its geometry."""

@@ -1,0 +1,217 @@
+"""Volumes in and out. SimpleITK's reading is the independent judge of geometry."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from helpers import BLOB_CLASSES, BLOB_FOLDERS, blobs, save
+from mmengine.config import Config
+
+import mmseg_cag
+from mmseg_cag import CAGError
+from mmseg_cag.api.initialising import init
+from mmseg_cag.cli import main
+from mmseg_cag.datasets import FolderDataset
+from mmseg_cag.engine.assessment.hook import choose_held_out
+from mmseg_cag.formats import raw
+from mmseg_cag.formats.images import pixel_size, read_image, read_stored, slices_of
+from mmseg_cag.formats.levels import Reading
+from mmseg_cag.formats.listing import list_pictures
+from mmseg_cag.formats.volumes import open_volume
+
+nibabel, mrcfile, pydicom, sitk = map(pytest.importorskip, ('nibabel', 'mrcfile', 'pydicom', 'SimpleITK'))
+PALETTE = [[0, 0, 0]] * 5
+
+
+def at(name):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    return str(name)
+
+
+def slices(path):
+    return np.stack([read_stored(name).pixels[..., 0] for name in slices_of(path)])
+
+
+def dicom(name, values, photometric='MONOCHROME2', **fields):
+    scan = pydicom.Dataset()
+    scan.SOPClassUID, scan.Modality = pydicom.uid.CTImageStorage, 'CT'
+    scan.set_pixel_data(values.astype('u2'), photometric, 12)
+    scan.update(fields)
+    scan.save_as(at(name), enforce_file_format=True)
+
+
+def same_geometry(first, second):
+    for fact in ('GetSize', 'GetSpacing', 'GetOrigin', 'GetDirection'):
+        np.testing.assert_allclose(getattr(first, fact)(), getattr(second, fact)(), atol=1e-4)
+
+
+@pytest.mark.parametrize('seed', range(12))
+def test_a_nifti_is_cut_along_its_coarsest_axis_and_its_labels_lie_over_it(seed):
+    random = np.random.default_rng(seed)
+    values, spacing = random.integers(0, 900, random.permutation([5, 7, 9])).astype('i2'), random.permutation([1, 1, 4])
+    affine, path = np.eye(4), f'scan.nii{".gz" * (seed % 2)}'
+    affine[:3] = np.column_stack(
+        [random.permutation(np.eye(3)) * spacing * random.choice([-1, 1], 3), random.normal(size=3)]
+    )
+    nibabel.save(nibabel.Nifti1Image(values, affine), path)
+    found = slices(path)
+    assert sorted(found.sum((1, 2))) == sorted(np.moveaxis(values, spacing.argmax(), 0).sum((1, 2)))
+    assert pixel_size(slices_of(path)[0]) == pytest.approx(1e-3)
+    open_volume(path).write_labels(Path(f'labels_{path}'), (found % 5).astype('u1'), PALETTE)
+    image, labels = sitk.ReadImage(path), sitk.ReadImage(f'labels_{path}')
+    same_geometry(image, labels)
+    assert (sitk.GetArrayFromImage(labels) == sitk.GetArrayFromImage(image) % 5).all()
+    assert (open_volume(path).as_slices(sitk.GetArrayFromImage(image)) == found).all()
+
+
+def test_one_patient_gives_the_same_slices_however_the_file_is_turned():
+    scan = nibabel.Nifti1Image(np.arange(210).reshape(5, 6, 7).astype('i2'), np.diag([1.0, 1, 3, 1]))
+    nibabel.save(scan, 'plain.nii')
+    for number, axes in enumerate(itertools.permutations(range(3))):
+        nibabel.save(scan.as_reoriented(np.column_stack([axes, [1, -1, (-1) ** number]])), f'{number}.nii')
+        assert (slices(f'{number}.nii') == slices('plain.nii')).all()
+
+
+WRITERS = {
+    'a.tif': lambda path, stack: tifffile.imwrite(
+        path, stack, imagej=True, resolution=(2, 2), metadata={'axes': 'ZYX', 'unit': 'um', 'spacing': 3}
+    ),
+    'b.ome.tif': lambda path, stack: tifffile.imwrite(
+        path, stack, compression='zlib', metadata={'axes': 'TYX', 'PhysicalSizeX': 0.5, 'PhysicalSizeY': 0.5}
+    ),
+    'c.mrc': lambda path, stack: mrcfile.write(path, stack, voxel_size=(5000, 5000, 30000)),
+    'd.dcm': lambda path, stack: dicom(path, stack, PixelSpacing=[0.0005, 0.0005]),
+}
+
+
+@pytest.mark.parametrize('name', WRITERS)
+@pytest.mark.parametrize('seed', range(2))
+def test_a_stack_comes_back_in_its_own_format_with_its_spacing(name, seed):
+    random = np.random.default_rng(seed)
+    stack = random.integers(0, 4000, (random.integers(5, 9), 40, random.integers(34, 50))).astype('u2')
+    WRITERS[name](name, stack)
+    assert (slices(name) == stack).all()
+    open_volume(name).write_labels(Path(f'out_{name}'), (stack % 5).astype('u1'), PALETTE)
+    assert (slices(f'out_{name}') == stack % 5).all()
+    assert [pixel_size(slices_of(own)[0]) for own in (name, f'out_{name}')] == pytest.approx([5e-7] * 2)
+    if name.endswith('.mrc'):
+        same_geometry(sitk.ReadImage(name), sitk.ReadImage(f'out_{name}'))
+
+
+def test_a_dicom_series_is_ordered_by_place_and_rescaled_and_its_labels_lie_over_it():
+    stack = np.random.default_rng(0).integers(0, 4000, (5, 20, 24))
+    common = dict(SeriesInstanceUID=pydicom.uid.generate_uid(), PixelSpacing=[0.7, 0.8], RescaleSlope=2)
+    common |= dict(RescaleIntercept=-1024, ImageOrientationPatient=[1, 0, 0, 0, 1, 0])
+    for index, name in enumerate('cadeb'):
+        dicom(f'scans/ct/{name}', stack[index], ImagePositionPatient=[3, 4, 2.5 * index], **common)
+    (name,) = list_pictures(Path('scans'), [])
+    assert (slices(f'scans/{name}') == 2 * stack - 1024).all()
+    open_volume(f'scans/{name}').write_labels(Path('out'), (stack % 5).astype('u1'), PALETTE)
+    image, labels = (sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(own)) for own in ('scans/ct', 'out'))
+    same_geometry(image, labels)
+    assert (sitk.GetArrayFromImage(labels) == stack % 5).all()
+
+
+def test_monochrome1_shows_its_lowest_value_as_white():
+    dicom('x.dcm', np.tile([[0, 4000]], (8, 4)), 'MONOCHROME1')
+    assert read_image('x.dcm', Reading.from_config(value_range=(0, 4000)))[0, :2, 0].tolist() == [255, 0]
+
+
+def test_each_volume_has_one_range_for_all_its_slices():
+    ramp = np.tile(np.linspace(0, 1000, 40), (40, 1))
+    for name, gain in (('dim.tif', 1), ('bright.tif', 50)):
+        tifffile.imwrite(
+            name,
+            (np.stack([ramp, ramp / 2, ramp, ramp, ramp]) * gain).astype('u2'),
+            imagej=True,
+            metadata={'axes': 'ZYX'},
+        )
+        tops = [read_image(own, Reading(own_range='each')).max() for own in slices_of(name)[:2]]
+        assert tops == pytest.approx([255, 128], abs=1)
+
+
+def test_a_compressed_volume_is_unpacked_once(monkeypatch):
+    nibabel.save(nibabel.Nifti1Image(np.zeros((8, 8, 6), 'i2'), np.eye(4)), 'scan.nii.gz')
+    calls, unpacked = [], raw.unpacked
+    monkeypatch.setattr(raw, 'unpacked', lambda *words: calls.append(words) or unpacked(*words))
+    slices('scan.nii.gz'), slices('scan.nii.gz')
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize(
+    ('shape', 'cause'),
+    [((30000, 30000, 9), 'megapixels'), ((9000, 9000, 9000), 'voxels'), ((900, 900, 900), 'truncated')],
+)
+def test_what_a_header_claims_is_refused_before_it_is_allocated(shape, cause, monkeypatch):
+    header = nibabel.Nifti1Header()
+    header.set_data_shape(shape)
+    Path('huge.nii').write_bytes(header.binaryblock + bytes(100))
+    with pytest.raises(CAGError, match=f'huge.nii.*{cause}'):
+        slices_of('huge.nii')
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    mrcfile.write('x.mrc', np.zeros((3, 4, 4), 'i2'))
+    monkeypatch.setitem(__import__('sys').modules, 'mrcfile', None)
+    with pytest.raises(CAGError, match='x.mrc.*`volumes` extra'):
+        slices_of('x.mrc')
+
+
+def test_a_label_volume_that_lies_elsewhere_is_refused():
+    for folder, shift in (('images', 0), ('labels', 6)):
+        affine = np.eye(4)
+        affine[0, 3] = shift
+        nibabel.save(nibabel.Nifti1Image(np.zeros((9, 9, 4), 'u1'), affine), at(f'{folder}/x.nii'))
+    with pytest.raises(CAGError, match='6.0 voxels off'):
+        FolderDataset(metainfo=dict(classes=['a', 'b']), data_prefix=dict(img_path='images', seg_map_path='labels'))
+
+
+def test_what_is_held_out_is_held_out_by_volume():
+    paths = [f'{volume}.nii/{index:05}.slice' for volume in range(5) for index in range(30)]
+    held = choose_held_out(paths, np.ones((150, 2), int), 10)
+    assert held == list(range(60, 90))
+    assert choose_held_out(paths[:30], np.ones((30, 2), int), 10) == []
+
+
+def test_volumes_as_nnunet_stores_them_from_init_to_predict(capsys):
+    for folder, seed, size in (('source', 0, 1.0), ('target', 50, 2.0)):
+        images, labels = (np.stack(own).T for own in zip(*(blobs(seed + index) for index in range(4)), strict=True))
+        affine = np.diag([size, size, 5, 1])
+        for band in range(2):
+            nibabel.save(
+                nibabel.Nifti1Image(images[band].astype('i2') * 9, affine), at(f'{folder}/case_1_000{band}.nii.gz')
+            )
+        if folder == 'source':
+            nibabel.save(nibabel.Nifti1Image(labels, affine), at('labels/case_1.nii.gz'))
+    short = {'train_cfg.pretrain.iters': 2, 'train_cfg.stage.iters': 1, 'train_cfg.num_stages': 1}
+    mmseg_cag.adapt(**BLOB_FOLDERS, classes=BLOB_CLASSES, work_dir='run', cfg_options=short)
+    cfg = Config.fromfile('run/adapt.py')
+    assert cfg.model.backbone.in_channels == 2
+    assert cfg.pass_scales.target.scale_factor == pytest.approx(2 * cfg.pass_scales.source.scale_factor, 0.01)
+    capsys.readouterr()
+    assert main(['predict', 'run', 'target', '--out', 'out', '--probabilities', '--geojson']) == 0
+    assert 'not used' not in capsys.readouterr().err
+    image, labels = sitk.ReadImage('target/case_1_0000.nii.gz'), sitk.ReadImage('out/labels/case_1_0000.nii.gz')
+    same_geometry(image, labels)
+    told = sitk.GetArrayFromImage(labels)
+    assert (mmseg_cag.load('run').predict('target/case_1_0000.nii.gz') == told).all()
+    assert (tifffile.imread('out/probabilities/case_1_0000.tif').argmax(0) == told).mean() > 0.999
+    assert main(['suggest', 'run', '--count', '1']) == 0
+    assert mmseg_cag.score('run', 'source', 'labels').images == 1
+
+
+def test_a_video_as_the_target_at_an_odd_rate(finished_run):
+    import cv2
+
+    for index in range(3):
+        save(Path(f'source/{index}.png'), blobs(index)[0]), save(Path(f'labels/{index}.png'), blobs(index)[1])
+    writer = cv2.VideoWriter(at('target/clip.avi'), cv2.VideoWriter.fourcc(*'MJPG'), 120.047, (64, 64))
+    for index in range(5):
+        writer.write(blobs(index)[0])
+    writer.release()
+    assert 'target: 5 images' in init(**BLOB_FOLDERS, classes=BLOB_CLASSES).findings
+    assert main(['predict', str(finished_run), 'target', '--out', 'out']) == 0
+    assert len(list(Path('out/labels/clip').iterdir())) == 5
+    assert cv2.VideoCapture('out/overlays/clip.mp4').get(cv2.CAP_PROP_FPS) == pytest.approx(120.047, abs=0.05)

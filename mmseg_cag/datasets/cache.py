@@ -1,27 +1,21 @@
 """Keep decoded files, so that a crop does not cost a decode."""
 
 import contextlib
-import functools
 import os
 import shutil
-import tempfile
 import uuid
 from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import numpy as np
 
+from ..formats.names import on_disk
+from ..formats.raw import scene_folder as scene_folder
 from ..storage.files import digest
 
 # A file that decodes to more than this is a scene. Scenes go to a temporary folder and are mapped from there.
 SCENE_BYTES = 32 * 2**20
 _small: dict[Hashable, np.ndarray] = {}
-
-
-@functools.cache
-def scene_folder() -> tempfile.TemporaryDirectory[str]:
-    """Call it before forking, so that loader workers share the folder and this process removes it."""
-    return tempfile.TemporaryDirectory(prefix='mmseg-cag-', ignore_cleanup_errors=True)
 
 
 def _has_room(folder: Path, size: int) -> bool:
@@ -33,9 +27,9 @@ def _has_room(folder: Path, size: int) -> bool:
 
 def cached(read: Callable[[], np.ndarray], path: str | Path, how: object, small: bool, scenes: bool) -> np.ndarray:
     """What ``read`` makes of ``path``, which the caller may change. ``how`` tells readings of one file apart."""
-    if not (small or scenes) or not os.path.exists(path):
+    if not (small or scenes) or not os.path.exists(file := on_disk(str(path))):
         return read()
-    status = os.stat(path)
+    status = os.stat(file)
     key = (os.path.abspath(path), repr(how), status.st_size, status.st_mtime_ns)
     if key in _small:
         return _small[key].copy()

@@ -4,10 +4,8 @@ import contextlib
 import math
 import os
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,15 +13,18 @@ from ..equations import IGNORE
 from ..errors import CAGError
 from ..formats.images import inspect, read_raster
 from ..formats.labels import check_size, count_values, inspect_label
-from ..progress import track
+from ..formats.names import split_slice
+from ..progress import Item as Item
+from ..progress import Log as Log
+from ..progress import Result as Result
+from ..progress import in_threads as in_threads
+from ..records import Entry
 from ..storage.files import digest
 from .pseudo_label import relative_names
 from .transforms import load_image, load_label
 from .union import SegDataset
+from .unused import files_behind
 
-Item = TypeVar('Item')
-Result = TypeVar('Result')
-Log = Callable[[str], None]
 # The quick check decodes about this many pixels of a set; of the other files it reads both ends.
 _QUICK_PIXELS = 200_000_000
 
@@ -35,21 +36,11 @@ class Findings:
     faults: list[str]
 
 
-def entries(dataset: SegDataset) -> list[dict[str, Any]]:
+def entries(dataset: SegDataset) -> list[Entry]:
     return [dataset.get_data_info(index) for index in range(len(dataset))]
 
 
-def in_threads(
-    work: Callable[[Item], Result], items: Sequence[Item], title: str, log: Log, most: int = 16
-) -> Iterator[Result]:
-    pool = ThreadPoolExecutor(min(16, most, os.cpu_count() or 1))
-    try:
-        yield from track(pool.map(work, items), len(items), title, log)
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def count_pixels(info: Mapping[str, Any], num_classes: int) -> np.ndarray:
+def count_pixels(info: Entry, num_classes: int) -> np.ndarray:
     """The pixels of each class in one label file."""
     labels = load_label(info)
     counts = count_values(labels)
@@ -60,7 +51,7 @@ def count_pixels(info: Mapping[str, Any], num_classes: int) -> np.ndarray:
     return counts[:num_classes]
 
 
-def _check_entry(info: Mapping[str, Any], num_classes: int, decode: bool) -> tuple[np.ndarray | None, int, list[str]]:
+def _check_entry(info: Entry, num_classes: int, decode: bool) -> tuple[np.ndarray | None, int, list[str]]:
     """The label's class counts and the image's bands, where they were decoded, and the faults."""
     counts, size, bands, faults = None, None, 0, []
     try:
@@ -109,11 +100,16 @@ def check_dataset(
 
 
 def _file_mark(path: str) -> tuple[int, int]:
-    with open(path, 'rb') as file:
-        size = os.fstat(file.fileno()).st_size
-        # A PNG ends with a checksum of all its pixels.
-        file.seek(max(size - 1024, 0) if file.read(4) == b'\x89PNG' else 0)
-        return size, zlib.crc32(file.read())
+    total = mark = 0
+    for name in files_behind(path):
+        with open(name, 'rb') as file:
+            size = os.fstat(file.fileno()).st_size
+            # A PNG ends with a checksum of all its pixels.
+            file.seek(max(size - 1024, 0) if file.read(4) == b'\x89PNG' else 0)
+            while block := file.read(2**22):
+                mark = zlib.crc32(block, mark)
+        total += size
+    return total, mark
 
 
 def data_digest(dataset: SegDataset, log: Log) -> str:
@@ -121,6 +117,9 @@ def data_digest(dataset: SegDataset, log: Log) -> str:
     infos = entries(dataset)
     paths = [info[key] for info in infos for key in ('img_path', 'seg_map_path') if key in info]
     paths += [path for info in infos for path in getattr(info.get('label_codec'), 'files', ())]
+    several = (info for info in infos if 'reading' in info and info['reading'].channels)
+    paths += [path for info in several for path in files_behind(info['img_path'], info['reading'].channels)]
+    paths = [split_slice(path)[0] for path in paths]
     meanings = sorted(
         {repr([info.get(key) for key in ('label_codec', 'label_map', 'reduce_zero_label')]) for info in infos}
     )
@@ -130,10 +129,10 @@ def data_digest(dataset: SegDataset, log: Log) -> str:
     return digest([relative_names([info['img_path'] for info in infos]), meanings, marks])
 
 
-def shared_images(labelled: Sequence[Mapping[str, Any]], val: Sequence[Mapping[str, Any]]) -> list[str]:
+def shared_images(labelled: Sequence[Entry], val: Sequence[Entry]) -> list[str]:
     """A fault for each labelled target image that is a validation image too, under whatever name or format."""
 
-    def content(info: Mapping[str, Any]) -> int:
+    def content(info: Entry) -> int:
         return zlib.crc32(np.ascontiguousarray(read_raster(info['img_path']).pixels).data)
 
     sizes = {inspect(info['img_path'])[0] for info in labelled}

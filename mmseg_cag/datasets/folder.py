@@ -10,15 +10,58 @@ from mmseg.registry import DATASETS
 from ..errors import CAGError, raise_faults
 from ..formats.annotations import Legend, Request, open_export
 from ..formats.annotations.shapes import Drawing
-from ..formats.labels import LabelCodec
+from ..formats.images import inspect, slices_of
+from ..formats.imperfect_labels import STYLES, MergedLabels, on_image_grid
+from ..formats.kinds import header_of
+from ..formats.kinds.pictures import Pictures
+from ..formats.labels import LabelCodec, LabelReader
 from ..formats.levels import Reading
-from ..formats.listing import list_pictures, pair_labels, without_masks
+from ..formats.listing import first_channels, further_masks, list_pictures, pair_labels, without_masks
+from ..formats.names import split_ending
+from ..formats.raster import Header
+from ..formats.volumes import check_alike, open_volume
+from ..records import Entry, NewSettings
 from .transforms import LoadAnyImage, replace_steps
+
+
+def _header(path: str) -> Header | None:
+    """``None`` for a plain picture, which is not opened, and for a damaged file, which the check names."""
+    if split_ending(path)[1].lower() in Pictures.endings:
+        return None
+    try:
+        return header_of(path)
+    except CAGError:
+        return None
+
+
+def _slices(path: str) -> list[str]:
+    return slices_of(path) if _header(path) else [path]
+
+
+def _labelled_entries(image: str, label: str, reader: LabelReader) -> list[Entry]:
+    drawn = isinstance(reader, Drawing)
+    headers = [_header(image), None if drawn else _header(label)]
+    names, labels = _slices(image), [label] if drawn else _slices(label)
+    if all(header and header.planes for header in headers) and not isinstance(reader, MergedLabels):
+        check_alike(open_volume(image), open_volume(label))
+    elif max(len(names), len(labels)) > 1:
+        inspect(image), drawn or inspect(label)  # a damaged file would be the cause
+        raise CAGError(
+            f'{label}: holds several frames or pages, but its image is flat. Give it one label map.'
+            if len(names) == 1
+            else f'{image}: has {len(names)} slices, and {label} has not. Give it one label volume with as many.'
+        )
+    elif all(headers):
+        reader = on_image_grid(reader, image, label)
+    pairs = zip(names, labels, strict=True)
+    return [{'img_path': name, 'seg_map_path': own, 'label_codec': reader} for name, own in pairs]
 
 
 @DATASETS.register_module()
 class FolderDataset(BaseSegDataset):
     """Images under ``data_prefix.img_path``, paired by name with labels under ``data_prefix.seg_map_path``.
+
+    A volume has an entry for each of its slices.
 
     Args:
         label_values: For each class, its id, or a list of its ids or RGB colours. By default, its index.
@@ -27,14 +70,16 @@ class FolderDataset(BaseSegDataset):
         label_suffix: What label names add to image names, such as ``_mask``. By default, inferred.
         cache: Keep decoded files in memory. For small sets read with ``num_workers=0``.
         strict: Raise on unpaired files. Otherwise they are left out and listed in ``faults``.
-        label_format: ``coco``, ``labelme``, ``yolo`` or ``class_masks``, for an annotation tool's export. Its classes
-            are matched by name, and so are ``ignore_values``.
+        label_format: ``coco``, ``labelme``, ``yolo``, ``cvat``, ``geojson`` or ``class_masks``, for an annotation
+            tool's export. Its classes are matched by name, and so are ``ignore_values``.
         label_names: For ``yolo``: the name of each class number.
         mask_words: Files in the image folder whose names hold one of these words are masks, and no images.
         partial: Leave out the images that have no label, and take pixels under no shape as unlabelled.
+        label_style: ``blurred`` for maps saved as JPEG or with soft edges; ``objects`` where each object has a number.
+        skip_unlabelled: Leave out the images that have no label. Pixels under no shape stay background.
     """
 
-    METAINFO: dict[str, Any]
+    METAINFO: NewSettings
     IMAGE_SUFFIX = ''
     LABEL_SUFFIXES: Sequence[str] | None = None
     FOLDERS: dict[str, str] = {}
@@ -52,6 +97,8 @@ class FolderDataset(BaseSegDataset):
         label_names: Sequence[str] | None = None,
         mask_words: Sequence[str] = (),
         partial: bool = False,
+        label_style: str | None = None,
+        skip_unlabelled: bool = False,
         **kwargs: Any,
     ) -> None:
         if kwargs.pop('reduce_zero_label', False):
@@ -64,9 +111,13 @@ class FolderDataset(BaseSegDataset):
                 raise CAGError(
                     f'{type(self).__name__} does not use {key}. Remove it; see docs/data.md for its options.'
                 )
+        if label_style not in (None, *STYLES):
+            raise CAGError(f'label_style is {label_style!r}. Use one of {list(STYLES)}, or leave it out.')
+        self._style = STYLES[label_style] if label_style else None
         self._label_options = (label_values, ignore_values, label_channel)
         self._label_suffixes = self.LABEL_SUFFIXES if label_suffix is None else [label_suffix]
         self.cache, self.strict, self.mask_words, self.partial = cache, strict, mask_words, partial
+        self._some = partial or skip_unlabelled
         self._export = (label_format, label_names, label_suffix)
         self.faults: list[str] = []
         kwargs.setdefault('data_prefix', self.FOLDERS)
@@ -81,36 +132,53 @@ class FolderDataset(BaseSegDataset):
         return codec
 
     def _images(self, image_dir: Path, skip: Path | None = None) -> list[str]:
-        return without_masks(list_pictures(image_dir, self.faults, skip), self.mask_words)
+        names = without_masks(list_pictures(image_dir, self.faults, skip), self.mask_words)
+        return first_channels(names, self._reading.channels)
 
-    def _labelled(self, image_dir: Path, labels: Path) -> Iterable[tuple[str, Path, LabelCodec | Drawing]]:
+    @property
+    def _reading(self) -> Reading:
+        return next((step.reading for step in self.pipeline.transforms if isinstance(step, LoadAnyImage)), Reading())
+
+    def _labelled(self, image_dir: Path, labels: Path) -> Iterable[tuple[str, Path, LabelReader]]:
         classes, (kind, numbered, suffix) = list(self._metainfo.get('classes', ())), self._export
         if kind is not None:
             legend = Legend(classes, list(self._label_options[1] or ()), self.partial)
-            request = Request(image_dir, self._images(image_dir, labels), legend, self.faults, suffix)
+            request = Request(image_dir, self._images(image_dir, labels), legend, self.faults, suffix, self._some)
             return open_export(kind, labels, image_dir, [*classes, *legend.ignored], numbered).drawings(request)
         codec = LabelCodec.from_config(classes, *self._label_options)
         pairs = pair_labels(
-            image_dir, labels, self.faults, self.IMAGE_SUFFIX, self._label_suffixes, self.mask_words, self.partial
-        )
-        return [(image, labels / label, self.codec_for(label, codec)) for image, label in pairs]
+            image_dir, labels, self.faults, self.IMAGE_SUFFIX, self._label_suffixes, self.mask_words, self._some,
+            self._reading.channels,
+        )  # fmt: skip
+        # Where the ending is stated, the other files may be another person's labels.
+        further = {} if self._label_suffixes else further_masks(pairs, list_pictures(labels, [], skip=image_dir))
+        found = []
+        for image, label in pairs:
+            own = self.codec_for(label, codec)
+            reader: LabelReader = self._style(own) if self._style else own
+            if label in further:
+                reader = MergedLabels(reader, [str(labels / name) for name in further[label]])
+            found.append((image, labels / label, reader))
+        return found
 
-    def load_data_list(self) -> list[dict[str, Any]]:
+    def load_data_list(self) -> list[Entry]:
         if self.label_map is not None:
             raise CAGError(f'{type(self).__name__} has fixed classes. Use FolderDataset with label_values for others.')
         if 'img_path' not in self.data_prefix:
             raise CAGError(f'{type(self).__name__} needs data_prefix=dict(img_path=...).')
         image_dir = Path(self.data_prefix['img_path'])
-        common: dict[str, Any] = {'reduce_zero_label': False, 'label_map': None, 'cache': self.cache}
-        entries: list[dict[str, Any]] = []
-        loaders = [step for step in self.pipeline.transforms if isinstance(step, LoadAnyImage)]
-        if loaders and loaders[0].reading != Reading():
-            common['reading'] = loaders[0].reading  # so that checks read a file as the pipeline will
+        common: Entry = {'reduce_zero_label': False, 'label_map': None, 'cache': self.cache}
+        entries: list[Entry] = []
+        if self._reading != Reading():
+            common['reading'] = self._reading  # so that checks read a file as the pipeline will
         if self.data_prefix.get('seg_map_path') is None:
-            entries = [{'img_path': str(image_dir / name)} for name in self._images(image_dir)]
+            entries = [{'img_path': own} for name in self._images(image_dir) for own in _slices(str(image_dir / name))]
         else:
             for image, label, codec in self._labelled(image_dir, Path(self.data_prefix['seg_map_path'])):
-                entries.append({'img_path': str(image_dir / image), 'seg_map_path': str(label), 'label_codec': codec})
+                try:
+                    entries += _labelled_entries(str(image_dir / image), str(label), codec)
+                except CAGError as error:
+                    self.faults.append(str(error))
         if self.strict:
             raise_faults(self.faults)
         if len({Path(entry['img_path']).stem for entry in entries}) < len(entries):

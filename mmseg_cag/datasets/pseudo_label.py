@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,10 +16,11 @@ from torch.utils.data import Dataset
 from ..equations import IGNORE
 from ..errors import CAGError
 from ..formats.labels import resize_map
+from ..records import Entry, Item, NewSettings, Settings
 from ..storage.pseudo_labels import read_pseudo_labels
 from .cache import cached
-from .transforms import keeping, load_label
-from .union import Member, SegDataset, Settings, build_union, kind_of, members
+from .transforms import keeping, load_label, without_gaps
+from .union import Member, SegDataset, build_union, kind_of, members
 
 
 @TRANSFORMS.register_module()
@@ -31,13 +31,14 @@ class LoadPseudoLabels(BaseTransform):
     that transforms pad with means "ignore" in both.
     """
 
-    def transform(self, results: dict[str, Any]) -> dict[str, Any]:
+    def transform(self, results: Entry) -> Entry:
         size = results['img'].shape[:2]
         path, origin, known = results['pseudo_label_path'], results['pseudo_label_origin'], results.get('known_labels')
 
         def read() -> np.ndarray:
             anchor, probability = read_pseudo_labels(path, origin)
             packed = resize_map((probability + 1).astype(np.uint16) << 8 | anchor, size)
+            packed = without_gaps(packed, results)
             if known is None:
                 return packed
             labels = resize_map(load_label(known), size).astype(np.uint16)
@@ -101,7 +102,7 @@ class PseudoLabelDataset(Dataset):
             seen[name] += 1
             self._names.append(name if seen[name] == 1 else f'{name}.{seen[name]}')
         self.labelled: SegDataset | None = None if labelled is None else build_union(members(labelled))
-        self.known: dict[int, dict[str, Any]] = {}
+        self.known: dict[int, Entry] = {}
         if self.labelled is not None:
             infos = map(self.labelled.get_data_info, range(len(self.labelled)))
             given = {os.path.abspath(info['img_path']): info for info in infos}
@@ -114,11 +115,11 @@ class PseudoLabelDataset(Dataset):
         self.use_labels(None)
 
     @property
-    def metainfo(self) -> dict[str, Any]:
+    def metainfo(self) -> NewSettings:
         return self.dataset.metainfo
 
     @property
-    def pipeline(self) -> Callable[[dict[str, Any]], dict[str, Any]]:
+    def pipeline(self) -> Callable[[Entry], Item]:
         return self.dataset.pipeline
 
     @property
@@ -151,7 +152,7 @@ class PseudoLabelDataset(Dataset):
         known = resize_map(load_label(self.known[index]), labels.shape)
         return np.where(known == IGNORE, labels, known)
 
-    def get_data_info(self, index: int) -> dict[str, Any]:
+    def get_data_info(self, index: int) -> Entry:
         info = self.dataset.get_data_info(index)
         info.pop('seg_map_path', None)
         path = None if self._folder is None else self.label_path(self._folder, index)
@@ -161,10 +162,10 @@ class PseudoLabelDataset(Dataset):
     def __len__(self) -> int:
         return len(self.dataset)
 
-    def __getitem__(self, index: int) -> dict[str, Any]:
+    def __getitem__(self, index: int) -> Item:
         return self.sample(self.get_data_info(index))
 
-    def sample(self, info: dict[str, Any]) -> dict[str, Any]:
+    def sample(self, info: Entry) -> Item:
         item = self.pipeline(info)
         sample = item['data_samples']
         packed = sample.gt_sem_seg.data

@@ -1,5 +1,6 @@
 """Pipeline steps. Our datasets put the loaders here in place of mmseg's, so configs keep the stock names."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,17 +10,20 @@ from mmcv.transforms import BaseTransform
 from mmseg.datasets.transforms import LoadAnnotations, RandomCrop
 from mmseg.registry import TRANSFORMS
 
+from ..equations import IGNORE
 from ..errors import CAGError
-from ..formats.images import read_image
+from ..formats.images import read_gaps, read_image
 from ..formats.labels import check_size, resize_map
 from ..formats.levels import Reading
+from ..formats.names import on_disk
+from ..records import Entry, Settings
 from .cache import cached
 
 _SEARCHED_PIXELS = 250_000
 _STRIDE = 32
 
 
-def replace_steps(pipeline: Any, replacements: Mapping[str, Any]) -> Any:
+def replace_steps(pipeline: Any, replacements: Settings) -> Any:
     """A copy of a pipeline config with some steps replaced by type, inside ``TestTimeAug`` too."""
     if isinstance(pipeline, list):
         return [replace_steps(step, replacements) for step in pipeline]
@@ -33,21 +37,39 @@ def replace_steps(pipeline: Any, replacements: Mapping[str, Any]) -> Any:
     }
 
 
-def keeping(info: Mapping[str, Any]) -> dict[str, bool]:
+def keeping(info: Entry) -> dict[str, bool]:
     """Which decoded files to keep: small ones where the dataset says so, and scenes while crops are drawn."""
     return {'small': bool(info.get('cache')), 'scenes': bool(info.get('cropped'))}
 
 
-def load_image(info: Mapping[str, Any]) -> np.ndarray:
+def load_image(info: Entry) -> np.ndarray:
     path, reading = info['img_path'], info.get('reading') or Reading()
     return cached(lambda: read_image(path, reading), path, reading, **keeping(info))
 
 
-def load_label(info: Mapping[str, Any]) -> np.ndarray:
+def without_gaps(labels: np.ndarray, info: Entry) -> np.ndarray:
+    """``labels`` with "ignore" wherever the entry's image is transparent or holds no data."""
+    if not os.path.exists(on_disk(path := info.get('img_path') or '')) or 'cache' not in info:  # not a FolderDataset's
+        return labels
+    reading = info.get('reading') or Reading()
+
+    def read() -> np.ndarray:
+        try:
+            gaps = read_gaps(path, reading)
+        except CAGError:
+            gaps = None  # the image's own loader says what is wrong
+        return np.zeros((0, 0), np.uint8) if gaps is None else gaps.view(np.uint8)
+
+    gaps = cached(read, path, (reading, 'gaps'), **keeping(info))
+    return np.where(resize_map(gaps, labels.shape), labels.dtype.type(IGNORE), labels) if gaps.size else labels
+
+
+def load_label(info: Entry) -> np.ndarray:
     """The class indices of one entry of a dataset, ours or a stock one, at the label file's own size."""
     if 'label_codec' in info:
         path, codec = info['seg_map_path'], info['label_codec']
-        return cached(lambda: codec.read(path), path, (codec, info.get('img_path')), **keeping(info))
+        how = (codec, info.get('img_path'), info.get('reading'))
+        return cached(lambda: without_gaps(codec.read(path), info), path, how, **keeping(info))
     return LoadAnnotations()({**info, 'seg_fields': []})['gt_seg_map']
 
 
@@ -63,12 +85,14 @@ class LoadAnyImage(BaseTransform):
         value_range: Any = None,
         imdecode_backend: str | None = None,
         color_type: str = 'color',
+        own_range: str | None = None,
+        channels: Sequence[str] = (),
     ) -> None:
         if color_type != 'color':
             raise CAGError(f'LoadAnyImage.color_type is {color_type!r}. Pick bands instead, or use LoadImageFromFile.')
-        self.to_float32, self.reading = to_float32, Reading.from_config(bands, value_range)
+        self.to_float32, self.reading = to_float32, Reading.from_config(bands, value_range, own_range, channels)
 
-    def transform(self, results: dict[str, Any]) -> dict[str, Any]:
+    def transform(self, results: Entry) -> Entry:
         image = load_image({**results, 'reading': self.reading})
         results['img'] = image.astype(np.float32) if self.to_float32 else image
         results['img_shape'] = results['ori_shape'] = image.shape[:2]
@@ -82,7 +106,7 @@ class LoadAnyLabel(BaseTransform):
     def __init__(self, backend_args: None = None, imdecode_backend: str | None = None) -> None:
         """Takes ``LoadAnnotations``'s arguments, of which none applies."""
 
-    def transform(self, results: dict[str, Any]) -> dict[str, Any]:
+    def transform(self, results: Entry) -> Entry:
         if 'seg_map_path' in results:
             labels = load_label(results)
             size = results.get('ori_shape', labels.shape)
@@ -96,7 +120,7 @@ class LoadAnyLabel(BaseTransform):
 class RandomClassCrop(RandomCrop):
     """``RandomCrop`` that, where a sampler has named a class, includes a pixel of that class."""
 
-    def crop_bbox(self, results: dict[str, Any]) -> tuple[int, ...]:
+    def crop_bbox(self, results: Entry) -> tuple[int, ...]:
         if (pixel := _focus_pixel(results)) is None:
             return super().crop_bbox(results)
         box: list[int] = []
@@ -106,7 +130,7 @@ class RandomClassCrop(RandomCrop):
         return tuple(box)
 
 
-def _focus_pixel(results: Mapping[str, Any]) -> tuple[int, int] | None:
+def _focus_pixel(results: Entry) -> tuple[int, int] | None:
     """A random pixel of the class that a sampler has named. A scene is searched on a lattice."""
     if 'focus_class' not in results:
         return None
@@ -150,7 +174,7 @@ class RandomScaledCrop(BaseTransform):
         self.crop_size, self.ratio_range, self.turn = tuple(crop_size), ratio_range, turn
         self.scale, self.interpolation, self.ragged = scale or scale_factor, interpolation, ragged
 
-    def transform(self, results: dict[str, Any]) -> dict[str, Any]:
+    def transform(self, results: Entry) -> Entry:
         shape, turns = results['img'].shape[:2], np.random.randint(4) if self.turn else 0
         crop = self.crop_size
         if self.ragged and np.random.random() < self.ragged:

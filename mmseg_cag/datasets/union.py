@@ -2,30 +2,30 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from mmseg.registry import DATASETS
 
 from ..errors import CAGError
-
-Settings = Mapping[str, Any]
+from ..records import Entry, Item, NewSettings
+from ..records import Settings as Settings
 
 
 class SegDataset(Protocol):
     """What the engine uses of an mmseg dataset."""
 
     @property
-    def metainfo(self) -> dict[str, Any]: ...
+    def metainfo(self) -> NewSettings: ...
 
     @property
-    def pipeline(self) -> Callable[[dict[str, Any]], dict[str, Any]]: ...
+    def pipeline(self) -> Callable[[Entry], Item]: ...
 
-    def get_data_info(self, index: int) -> dict[str, Any]: ...
+    def get_data_info(self, index: int) -> Entry: ...
 
     def __len__(self) -> int: ...
 
-    def __getitem__(self, index: int) -> dict[str, Any]: ...
+    def __getitem__(self, index: int) -> Item: ...
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def kind_of(settings: Settings) -> str:
     return kind.rpartition('.')[2] if isinstance(kind, str) else kind.__name__
 
 
-def with_zero_label_settled(settings: Settings) -> dict[str, Any]:
+def with_zero_label_settled(settings: Settings) -> NewSettings:
     """mmseg wants ``reduce_zero_label`` on the dataset, and fails where only the pipeline's step has it."""
     settled = dict(settings)
     if 'datasets' in settings:
@@ -100,15 +100,15 @@ class DatasetUnion:
     def __len__(self) -> int:
         return len(self._places)
 
-    def get_data_info(self, index: int) -> dict[str, Any]:
+    def get_data_info(self, index: int) -> Entry:
         number, own = self._places[index]
         return {**self.datasets[number].get_data_info(own), 'place': (number, own)}
 
-    def pipeline(self, info: dict[str, Any]) -> dict[str, Any]:
+    def pipeline(self, info: Entry) -> Item:
         number, own = info['place']
         return self._mixers[number][own] if self._mixers[number] else self.datasets[number].pipeline(info)
 
-    def __getitem__(self, index: int) -> dict[str, Any]:
+    def __getitem__(self, index: int) -> Item:
         return self.pipeline(self.get_data_info(index))
 
 

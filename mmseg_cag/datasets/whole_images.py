@@ -4,14 +4,14 @@ import copy
 import pickle
 import random
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from mmseg.registry import TRANSFORMS
 
 from ..errors import CAGError
-from .union import Settings, kind_of
+from ..records import Entry, NewSettings, Settings
+from .union import kind_of
 
 # Stock steps and ours that move pixels or augment them. A pass leaves these out.
 _LEFT_OUT = frozenset(
@@ -31,7 +31,7 @@ _NOT_FOR_IMAGES = (
 _TRIALS = 4
 
 
-def resize_step(scale: float | Sequence[int] | Settings) -> dict[str, Any]:
+def resize_step(scale: float | Sequence[int] | Settings) -> NewSettings:
     """From an entry of ``pass_scales``: a factor, (longer, shorter) sides, or the arguments of ``Resize``."""
     if isinstance(scale, Mapping):
         return {'type': 'Resize', 'keep_ratio': True, **scale}
@@ -48,7 +48,7 @@ def _generators() -> bytes:
     return pickle.dumps((random.getstate(), np.random.get_state(), torch.get_rng_state().numpy()))
 
 
-def _changes_pixels_alike(step: Settings, sample: dict[str, Any], key: str) -> dict[str, Any] | None:
+def _changes_pixels_alike(step: Settings, sample: Entry, key: str) -> Entry | None:
     """Its result on ``sample`` if the step is the same every time; ``None`` if it is a random augmentation."""
     transform, before = TRANSFORMS.build(dict(step)), _generators()
     first, *others = (transform(copy.deepcopy(sample)) for _ in range(_TRIALS))
@@ -70,7 +70,7 @@ def _changes_pixels_alike(step: Settings, sample: dict[str, Any], key: str) -> d
 
 
 def whole_image_steps(
-    steps: Sequence[Settings], loaded: Mapping[str, Any], resize: Settings | None, labelled: bool, key: str
+    steps: Sequence[Settings], loaded: Entry, resize: Settings | None, labelled: bool, key: str
 ) -> list[Settings]:
     """``steps`` is a training pipeline, and ``loaded`` what its loader gave for one image, to try its steps on."""
     (loader, *rest), image = steps, loaded['img']

@@ -5,14 +5,13 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import yaml
 
 from ..errors import CAGError
 from ..progress import note
 from .limits import MAX_CLASS_FILE_BYTES
-from .text_files import read_text
+from .text_files import Json, read_text
 
 Entry = tuple[str, str, str]  # name, values, and where it was found
 EXAMPLES = 'Write a class as "road", "road,1", "road,1+2", "road,128,64,128" or "road,#804080".'
@@ -79,14 +78,14 @@ def _yaml_entries(text: str, path: Path) -> Iterator[Entry]:
     yield from _structured_entries(content, path)
 
 
-def _plain(value: Any, path: Path) -> str:
+def _plain(value: Json, path: Path) -> str:
     parts = value if isinstance(value, list) else [value]
     if not all(isinstance(part, (str, int, float)) for part in parts):
         raise CAGError(f'{path}: holds nested values. Give a list of names, or an object from name to value.')
     return ' '.join(map(str, parts))
 
 
-def _structured_entries(content: Any, path: Path) -> Iterator[Entry]:
+def _structured_entries(content: Json, path: Path) -> Iterator[Entry]:
     if isinstance(content, dict):
         listed = [content[key] for key in _LISTS if isinstance(content.get(key), (list, dict))]
         content = listed[0] if listed else content
@@ -128,6 +127,23 @@ def _free_entry(line: str, where: str) -> Entry:
     return ' '.join(words), ' '.join(filter(_NUMBERS.fullmatch, cells)), where
 
 
+def _content_lines(text: str, path: Path) -> list[tuple[str, str]]:
+    return [
+        (line, f'{path}, line {number}')
+        for number, line in enumerate(text.splitlines(), 1)
+        if line.strip(' \t,;|"') and not re.match(r'\s*(#(?![0-9a-fA-F]{6}\b)|```|sep=.\s*$)', line)
+    ]
+
+
+def doubtful_header(path: Path) -> str | None:
+    """The first name of a file that lists bare names, one a line, under no header that is known as one."""
+    if not path.is_file() or path.suffix.lower() in ('.json', '.yaml', '.yml'):
+        return None
+    entries, lines = list(file_entries(path)), _content_lines(_decode(path), path)
+    bare = len(entries) > 2 and entries[0][2] != entries[1][2] and not any(values for _, values, _ in entries)
+    return entries[0][0] if bare and entries[0][2] == lines[0][1] else None
+
+
 def file_entries(path: Path) -> Iterator[Entry]:
     text = _decode(path)
     if text.lstrip().startswith(('[', '{')):
@@ -136,11 +152,7 @@ def file_entries(path: Path) -> Iterator[Entry]:
     if path.suffix.lower() in ('.yaml', '.yml'):
         yield from _yaml_entries(text, path)
         return
-    lines = [
-        (line, f'{path}, line {number}')
-        for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(' \t,;|"') and not re.match(r'\s*(#(?![0-9a-fA-F]{6}\b)|```|sep=.\s*$)', line)
-    ]
+    lines = _content_lines(text, path)
     if len(lines) > 2 and _TOTAL.fullmatch(lines[-1][0]):
         note(f'{lines.pop()[1]} is a total, and no class.')
     titled = next((place for place, (line, _) in enumerate(lines[:6]) if _header(line)), 0)

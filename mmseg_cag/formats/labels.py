@@ -3,8 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import cv2
 import numpy as np
@@ -12,14 +11,15 @@ from PIL import Image
 
 from ..equations import IGNORE
 from ..errors import CAGError
-from .images import decode_pixels, inspect, open_picture, plain_tiff
-from .kinds import tiff
+from .images import header_for, inspect, read_stored
 from .levels import has_data
+from .pillow import inexact
 
 Value = int | tuple[int, int, int]
 SIZE_TOLERANCE = 0.05
 _UNKNOWN = 254
 _NO_LABEL = -1  # in a signed file; NaN and a TIFF's no-data value are read as this
+_OBJECTS_HINT = " If each object has a number of its own, say so (label_style='objects'; --label-style objects)."
 _COLOUR = 1 << 24  # marks a packed colour, so that it cannot equal an id
 
 
@@ -35,17 +35,22 @@ def _unpack(code: int) -> Value:
     return (code >> 16 & 255, code >> 8 & 255, code & 255) if code >> 24 == 1 else code
 
 
+def _refuse_inexact(path: str, reason: str | None) -> None:
+    if reason == 'CMYK':
+        raise CAGError(f'{path}: a CMYK label has no exact values. Export it as grey, palette or RGB.')
+    if reason:
+        raise CAGError(
+            f'{path}: {reason} compression has blurred its label values. Export the label again as PNG; or, if the '
+            "classes' values lie far apart, give them (--classes) and read it with label_style='blurred'."
+        )
+
+
 def refuse_lossy(path: str, picture: Image.Image) -> None:
-    lossy = picture.format in ('JPEG', 'MPO') or 'jpeg' in str(picture.info.get('compression'))
-    if lossy or (picture.format == 'WEBP' and b'VP8L' not in Path(path).read_bytes()):
-        kind = 'lossy WebP' if picture.format == 'WEBP' else 'JPEG'
-        raise CAGError(f'{path}: {kind} compression has blurred its label values. Export the label again as PNG.')
+    _refuse_inexact(path, inexact(path, picture))
 
 
 def inspect_label(path: str) -> tuple[tuple[int, int], bool]:
-    if not plain_tiff(path):
-        with open_picture(path) as picture:
-            refuse_lossy(path, picture)
+    _refuse_inexact(path, header_for(path).inexact)
     return inspect(path)
 
 
@@ -69,6 +74,14 @@ def resize_map(labels: np.ndarray, size: Sequence[int]) -> np.ndarray:
     if labels.shape[:2] == tuple(size):
         return labels
     return cv2.resize(labels, (size[1], size[0]), interpolation=cv2.INTER_NEAREST_EXACT)
+
+
+class LabelReader(Protocol):
+    """Makes one image's class indices from what lies at ``path``. It may list further ``files`` that it reads."""
+
+    def inspect(self, path: str) -> tuple[tuple[int, int], bool]: ...
+
+    def read(self, path: str) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -119,7 +132,7 @@ class LabelCodec:
             listed = ', '.join(map(str, unknown[:6])) + (f' and {len(unknown) - 6} more' if unknown[6:] else '')
             raise CAGError(
                 f'{path}: unknown label value {listed}. Give it to a class (label_values; --classes) or ignore it '
-                '(ignore_values; --ignore).'
+                '(ignore_values; --ignore).' + _OBJECTS_HINT * (len(self.class_values) == 2)
             )
         undecided = self.ignore_values is None and len(self.class_values) == 2
         if undecided and (codes == IGNORE).any() and not (labels == 1).any():
@@ -129,25 +142,31 @@ class LabelCodec:
     def inspect(self, path: str) -> tuple[tuple[int, int], bool]:
         return inspect_label(path)
 
+    def is_ignored(self, value: Value) -> bool:
+        return _table(self).get(_pack(value)) == IGNORE
+
     def values_in(self, path: str) -> set[Value]:
         codes = self._read_codes(path)
         found = np.flatnonzero(count_values(codes)) if codes.dtype == np.uint8 else np.unique(codes)
         return {_unpack(int(code)) for code in found if code != _NO_LABEL}
 
     def _read_codes(self, path: str) -> np.ndarray:
-        table, palette = _table(self), None
-        if header := plain_tiff(path):
-            pixels = tiff.read_pixels(path)
-            if header.no_data is not None and header.no_data not in table and header.bands == 1:
-                pixels = np.where(has_data(pixels, header.no_data), pixels, np.int8(_NO_LABEL))
-        else:
-            with open_picture(path) as picture:
-                refuse_lossy(path, picture)
-                if picture.mode == 'CMYK':
-                    raise CAGError(f'{path}: a CMYK label has no exact values. Export it as grey, palette or RGB.')
-                pixels = decode_pixels(path, picture)
-                if picture.mode == 'P':
-                    palette = np.array(picture.getpalette() or [0] * 3, np.uint8).reshape(-1, 3)
+        """The values as they are stored, however a viewer would show them."""
+        self.inspect(path)
+        raster, table = read_stored(path), _table(self)
+        pixels, palette = raster.pixels, None if raster.palette is None else raster.palette[:, :3]
+        by_colour = any(code & _COLOUR for code in table)
+        # A class may claim the no-data value as its id: masks are often rasterised with 0 for both.
+        if raster.no_data is None or (raster.no_data in table and pixels.shape[2] == 1):
+            return self._codes(path, pixels, palette)
+        missing = np.logical_not(has_data(pixels, raster.no_data).any(2))
+        if by_colour and palette is None and _COLOUR | int(raster.no_data) % 256 * 0x010101 in table:
+            return self._codes(path, pixels, palette)
+        known = pixels if missing.all() else np.where(missing[..., None], pixels[~missing][0], pixels)
+        return np.where(missing, np.int8(_NO_LABEL), self._codes(path, known, palette))
+
+    def _codes(self, path: str, pixels: np.ndarray, palette: np.ndarray | None) -> np.ndarray:
+        table = _table(self)
         by_colour = any(code & _COLOUR for code in table)
         if pixels.dtype == bool:
             pixels = (pixels != 0) * np.uint8(1 if 1 in table else 255)
@@ -157,12 +176,11 @@ class LabelCodec:
                 raise CAGError(f'{path}: holds fractions, not class ids. Export it with whole numbers.')
             pixels = pixels.astype(np.int32)
         elif palette is not None and (by_colour or self._ids_are_levels(path, palette)):
-            pixels = palette.take(pixels, axis=0, mode='clip')
-        if pixels.ndim == 3 and pixels.shape[2] in (2, 4):
+            pixels = palette.take(pixels[..., 0], axis=0, mode='clip')
+        if pixels.shape[2] in (2, 4):
             pixels, alpha = pixels[..., :-1], pixels[..., -1]
             if alpha.min() != alpha.max() and (pixels == pixels[0, 0]).all():
                 raise CAGError(f'{path}: the mask is in the alpha channel alone. Export it as a grey image.')
-        pixels = np.atleast_3d(pixels)
         if pixels.shape[2] > 3:
             raise CAGError(f'{path}: a label with {pixels.shape[2]} bands. Export it as one band of class ids.')
         if by_colour:

@@ -7,24 +7,31 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import CAGError
-from .images import read_raster
-from .labels import inspect_label
+from .images import header_for, read_raster, slices_of
 from .listing import list_pictures, stem
 from .pairing import words
 
 _SAMPLED, _MOST_CANDIDATES, _LEAST_SHARE = 6, 40, 0.1
-_MASK_VALUES, _MASK_FLATNESS = 64, 0.8
+_MASK_VALUES, _MASK_FLATNESS, _MASK_PURITY = 64, 0.8, 0.97
 
 
 def looks_like_a_mask(path: Path) -> bool:
     try:
-        inspect_label(str(path))
-        pixels = read_raster(str(path)).pixels
+        names = slices_of(str(path))
+        raster, lossy = read_raster(names[len(names) // 2]), header_for(str(path)).inexact
     except CAGError:
         return False
+    pixels = raster.pixels[..., :3]
+    if lossy:  # only a mask in black and white can be told from a photograph
+        return bool(
+            (abs(pixels.astype(np.int16) - 128) > 112).mean() > _MASK_PURITY and np.ptp(pixels, axis=2).max() < 32
+        )
     rows = pixels[:: max(len(pixels) // 64, 1)]
     flat = (rows[:, 1:] == rows[:, :-1]).all(2).mean() if rows.shape[1] > 1 else 0
-    return flat > _MASK_FLATNESS and max(len(np.unique(band)) for band in np.moveaxis(rows, 2, 0)) <= _MASK_VALUES
+    values = max(len(np.unique(band)) for band in np.moveaxis(rows, 2, 0))
+    # Numbered objects have many values, but each is one run in a row; an image's values are not.
+    runs = (rows[:, 1:] != rows[:, :-1]).any(2).sum() / max(rows[:, 1:].any(2).sum(), 1)
+    return flat > _MASK_FLATNESS and (values <= _MASK_VALUES or runs < 1 - _MASK_FLATNESS)
 
 
 def find_mask_words(folder: Path, skip: Path | None = None) -> list[str]:

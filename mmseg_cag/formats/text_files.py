@@ -10,6 +10,7 @@ from ..errors import CAGError
 from ..progress import note
 from .limits import MAX_JSON_BYTES
 
+Json = Any  # whatever a user's file holds; its reader checks it
 _MARKS = (
     (codecs.BOM_UTF32_LE, 'utf-32'), (codecs.BOM_UTF32_BE, 'utf-32'),
     (codecs.BOM_UTF16_LE, 'utf-16'), (codecs.BOM_UTF16_BE, 'utf-16'),
@@ -52,7 +53,7 @@ def read_text(path: Path, limit: int = MAX_JSON_BYTES) -> str:
     return text.lstrip('\ufeff')
 
 
-def read_json_file(path: Path) -> Any:
+def read_json_file(path: Path) -> Json:
     try:
         return json.loads(read_text(path))
     except (ValueError, RecursionError) as error:

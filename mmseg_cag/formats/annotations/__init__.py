@@ -1,45 +1,67 @@
 """Labels as annotation tools export them. Pixels that no shape covers are the class ``background``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ...errors import CAGError
-from ..listing import list_pictures
+from ..listing import list_pictures, stem
 from ..stray_masks import looks_like_a_mask
 from ..text_files import read_json_file
 from .class_masks import ClassMasksExport, group_by_class
 from .coco import CocoExport
+from .cvat import CvatExport, is_cvat
 from .export import Export, Request
+from .geojson import GeoJsonExport, is_geojson
 from .labelme import LabelmeExport
 from .shapes import BACKGROUND, Legend, is_background, is_ignore
 from .yolo import YoloExport, label_files
 
 __all__ = ['BACKGROUND', 'Export', 'Legend', 'Request', 'detect_format', 'is_background', 'is_ignore', 'open_export']
-FORMATS = ('coco', 'labelme', 'yolo', 'class_masks')
+# From the labels' path, the images' folder, the classes, and YOLO's names by number.
+_OPENERS: dict[str, Callable[[Path, Path, Sequence[str], Sequence[str] | None], Export]] = {
+    'coco': lambda labels, *_: CocoExport(labels),
+    'labelme': lambda labels, *_: LabelmeExport(labels),
+    'yolo': lambda labels, images, classes, numbered: YoloExport(labels, numbered),
+    'class_masks': lambda labels, images, classes, _: ClassMasksExport(labels, images, classes),
+    'cvat': lambda labels, *_: CvatExport(labels),
+    'geojson': lambda labels, images, classes, _: GeoJsonExport(labels, classes),
+}
+FORMATS = tuple(_OPENERS)
+VOC_MAPS = 'SegmentationClass'  # in CVAT's mask export and Pascal VOC, beside a map of the objects
 
 
 def detect_format(labels: Path, images: Path, classes: Sequence[str]) -> tuple[str | None, Path]:
     """The kind of export at ``labels`` and where it lies. ``None`` is a folder of label maps."""
     if labels.is_file():
-        return 'coco', labels
-    pages = list_pictures(labels, [], extensions=['.json'])
+        return _text_kind(labels) if _text_kind(labels) in ('cvat', 'geojson') else 'coco', labels
+    if (labels / VOC_MAPS).is_dir():
+        return None, labels / VOC_MAPS
+    pages = list_pictures(labels, [], extensions=['.json', '.geojson', '.xml'])
     pictures = list_pictures(labels, [], skip=images)
     beside_images = labels.resolve() == images.resolve()
-    kinds = {name: _json_kind(labels / name) for name in pages[:20]}
+    kinds = {name: _text_kind(labels / name) for name in pages[:20]}
     # labelme keeps its files beside the images, or beside copies of them. Label maps made from them come first.
     converted = pictures and not beside_images and looks_like_a_mask(labels / pictures[0])
     if 'labelme' in kinds.values() and not converted:
         return 'labelme', labels
+    if 'geojson' in kinds.values() and not converted:
+        shapes = [name for name, kind in kinds.items() if kind == 'geojson']
+        named = {stem(name) for name in list_pictures(images, [])}
+        for_all = len(shapes) == 1 and not any(stem(shapes[0]).startswith(name) for name in named)
+        return 'geojson', labels / shapes[0] if for_all else labels
     if beside_images or not pictures:
-        coco = [name for name, kind in kinds.items() if kind == 'coco']
-        if len(coco) > 1:
-            raise CAGError(
-                f'{labels} holds several COCO files, {coco[0]} and {coco[1]}. Give the one for these images.'
-            )
-        if coco:
-            return 'coco', labels / coco[0]
-        if pages and not pictures:
-            return 'labelme', labels  # whose reader says what is wrong with them
+        for kind, title in (('coco', 'COCO'), ('cvat', 'CVAT')):
+            found = [name for name, own in kinds.items() if own == kind]
+            if len(found) > 1:
+                raise CAGError(
+                    f'{labels} holds several {title} files, {found[0]} and {found[1]}. Give the one for these images.'
+                )
+            if found:
+                return kind, labels / found[0]
+        if not pictures and (unread := [name for name in pages if not name.lower().endswith('.xml')]):
+            return 'geojson' if unread[0].lower().endswith(
+                '.geojson'
+            ) else 'labelme', labels  # which says what is wrong
         texts = label_files(labels)
         stems = {Path(name).stem for name in pictures}
         if texts and (not pictures or any(Path(name).stem in stems for name in texts)):
@@ -47,11 +69,15 @@ def detect_format(labels: Path, images: Path, classes: Sequence[str]) -> tuple[s
     return 'class_masks' if group_by_class(labels, images, classes) else None, labels
 
 
-def _json_kind(path: Path) -> str | None:
+def _text_kind(path: Path) -> str | None:
+    if path.suffix.lower() == '.xml':
+        return 'cvat' if is_cvat(path) else None
     try:
         content = read_json_file(path)
     except CAGError:
-        return None
+        return 'geojson' if path.suffix.lower() == '.geojson' else None
+    if is_geojson(content) or path.suffix.lower() == '.geojson':
+        return 'geojson'
     keys = set(content) if isinstance(content, dict) else set()
     return 'labelme' if 'shapes' in keys else 'coco' if {'images', 'annotations'} <= keys else None
 
@@ -63,8 +89,4 @@ def open_export(
         raise CAGError(f'label_format is {kind!r}. Use one of {FORMATS}, or leave it out for label maps.')
     if not labels.exists():
         raise CAGError(f'{labels}: no such file or folder. Put the labels there, or correct the path.')
-    if kind == 'coco':
-        return CocoExport(labels)
-    if kind == 'labelme':
-        return LabelmeExport(labels)
-    return YoloExport(labels, numbered) if kind == 'yolo' else ClassMasksExport(labels, images, classes)
+    return _OPENERS[kind](labels, images, classes, numbered)

@@ -9,17 +9,20 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import CAGError
-from ..images import read_raster
-from ..labels import check_size, inspect_label, resize_map
+from ..images import header_for, inspect, read_raster
+from ..labels import check_size, resize_map
 from ..listing import list_pictures, match_names, stem
 from .export import Request, parsing
 from .shapes import Drawing, Size, is_background
 
 
 def _cover_mask(path: str, size: Size) -> tuple[np.ndarray, Size]:
-    check_size(path, inspect_label(path)[0], size)
-    levels = read_raster(path).pixels.max(2)
-    top = levels.max()
+    check_size(path, inspect(path)[0], size)
+    raster, lossy = read_raster(path), header_for(path).inexact
+    levels = raster.pixels[..., : 3 if raster.colour else 1].max(2)
+    if lossy:  # its noise would count as objects
+        levels = np.where(abs(levels.astype(int) - 128) < 90, levels, (levels > 127) * np.uint8(255))
+    top = 255 if lossy else levels.max()
     if ((levels > 0) & (levels < top)).sum() > 4 * (levels == top).sum() and top == 255:
         raise CAGError(
             f'{path}: is mostly shades of grey, so it is not the mask of one class. Save it with two values.'
@@ -71,8 +74,8 @@ class ClassMasksExport:
             if files := [path for _, path in masks[image]]:
                 with parsing(files[0], 'a mask', request.faults):
                     shapes = [(index, partial(_cover_mask, path)) for index, path in masks[image]]
-                    yield image, Path(files[0]), Drawing(legend, inspect_label(files[0])[0], shapes, files[1:])
-            elif not legend.partial:
+                    yield image, Path(files[0]), Drawing(legend, inspect(files[0])[0], shapes, files[1:])
+            elif not request.some:
                 request.faults.append(
                     f'{request.image_dir / image}: has no mask for any of {classes} in {self.folder}. Add one, '
                     'blank if need be, or remove the image.'

@@ -4,15 +4,13 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import partial
-from pathlib import Path, PurePosixPath
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
 from ...errors import CAGError
-from ..listing import stem
-from ..text_files import read_json_file
-from .export import Request, parsing
+from ..text_files import Json, read_json_file
+from .export import Request, listed_images, parsing
 from .shapes import Cover, Drawing, Size, as_points, cover_polygon, polygon_area
 
 _KIND = 'COCO JSON'
@@ -40,7 +38,7 @@ def _cover_runs(runs: list[int], size: Size) -> tuple[np.ndarray, Size]:
     return np.repeat(np.arange(len(runs)) % 2 == 1, runs).reshape(size[::-1]).T, (0, 0)
 
 
-def _covers(segmentation: Any, size: Size) -> tuple[float, list[Cover]]:
+def _covers(segmentation: Json, size: Size) -> tuple[float, list[Cover]]:
     """An annotation's area, and its parts."""
     if isinstance(segmentation, Mapping):
         runs = run_lengths(segmentation['counts'])
@@ -81,28 +79,14 @@ class CocoExport:
         return list(dict.fromkeys(self._categories.values()))
 
     def drawings(self, request: Request) -> Iterator[tuple[str, Path, Drawing]]:
-        by_name = defaultdict(list)
+        images = list(self._images.values())
         with parsing(self.path, _KIND):
-            for image in self._images.values():
-                listed = PurePosixPath(stem(image['file_name'].replace('\\', '/')))
-                by_name[listed.name].append((listed.parts, image))
-        claimed: dict[Any, str] = {}
-        for name in request.images:
-            own = Path(stem(name)).parts
-            found = by_name[own[-1]]
-            if len(found) > 1:  # the same name in several folders
-                whole = (*request.image_dir.resolve().parts, *own)
-                found = [(parts, image) for parts, image in found if parts[-len(whole) :] == whole[-len(parts) :]] or [
-                    (parts, image) for parts, image in found if parts[-len(own) :] == own
-                ]
-            if len(found) == 1 and claimed.setdefault(found[0][1]['id'], name) == name:
-                with parsing(f'{self.path}, image {name}', _KIND, request.faults):
-                    yield name, self.path, self._drawing(found[0][1], request)
-            elif found or not request.legend.partial:
-                how = 'cannot be told from another of that name in' if found else 'is missing from'
-                request.faults.append(f'{request.image_dir / name}: {how} {self.path}. Mend that, or remove the image.')
+            found = list(listed_images([image['file_name'] for image in images], request, self.path))
+        for name, place in found:
+            with parsing(f'{self.path}, image {name}', _KIND, request.faults):
+                yield name, self.path, self._drawing(images[place], request)
 
-    def _drawing(self, image: Mapping[str, Any], request: Request) -> Drawing:
+    def _drawing(self, image: Json, request: Request) -> Drawing:
         size, shapes = (int(image['height']), int(image['width'])), []
         for annotation in self._annotations[image['id']]:
             if annotation['category_id'] not in self._categories:

@@ -1,12 +1,14 @@
 """What the reader of an annotation export offers."""
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Protocol
 
 from ...errors import CAGError
+from ..listing import stem
 from .shapes import MALFORMED, Drawing, Legend
 
 
@@ -17,6 +19,12 @@ class Request:
     legend: Legend
     faults: list[str]
     suffix: str | None = None
+    skip_unlabelled: bool = False
+
+    @property
+    def some(self) -> bool:
+        """Whether an image may have no label."""
+        return self.skip_unlabelled or self.legend.partial
 
 
 class Export(Protocol):
@@ -40,3 +48,25 @@ def parsing(path: object, kind: str, faults: list[str] | None = None) -> Iterato
         if faults is None:
             raise
         faults.append(str(error))
+
+
+def listed_images(listed: Sequence[str], request: Request, path: Path) -> Iterator[tuple[str, int]]:
+    """For one file that lists images by name: each of the request's images, with its place in ``listed``."""
+    by_name = defaultdict(list)
+    for place, name in enumerate(listed):
+        given = PurePosixPath(stem(name.replace('\\', '/')))
+        by_name[given.name].append((given.parts, place))
+    claimed: dict[int, str] = {}
+    for name in request.images:
+        own = Path(stem(name)).parts
+        found = by_name[own[-1]]
+        if len(found) > 1:  # the same name in several folders
+            whole = (*request.image_dir.resolve().parts, *own)
+            found = [(parts, place) for parts, place in found if parts[-len(whole) :] == whole[-len(parts) :]] or [
+                (parts, place) for parts, place in found if parts[-len(own) :] == own
+            ]
+        if len(found) == 1 and claimed.setdefault(found[0][1], name) == name:
+            yield name, found[0][1]
+        elif found or not request.some:
+            how = 'cannot be told from another of that name in' if found else 'is missing from'
+            request.faults.append(f'{request.image_dir / name}: {how} {path}. Mend that, or remove the image.')

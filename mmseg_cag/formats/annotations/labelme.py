@@ -3,10 +3,9 @@
 import base64
 import io
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
@@ -15,7 +14,7 @@ from PIL import Image, ImageDraw
 from ...storage.files import FORMAT
 from ..limits import check_extent
 from ..listing import list_pictures, match_names
-from ..text_files import read_json_file
+from ..text_files import Json, read_json_file
 from .export import Request, parsing
 from .shapes import Cover, Drawing, Size, as_points
 
@@ -54,7 +53,7 @@ def _cover_stamp(png: bytes, corner: np.ndarray, size: Size) -> tuple[np.ndarray
     return mask[max(-top, 0) :, max(-left, 0) :], (max(top, 0), max(left, 0))
 
 
-def _cover(shape: Mapping[str, Any]) -> Cover:
+def _cover(shape: Json) -> Cover:
     kind, points = shape.get('shape_type') or 'polygon', as_points(shape['points'])
     if kind == 'mask':
         return partial(_cover_stamp, base64.b64decode(shape['mask']), points.min(0))
@@ -63,7 +62,7 @@ def _cover(shape: Mapping[str, Any]) -> Cover:
     return partial(_cover_drawn, kind, points)
 
 
-def _name(shape: Mapping[str, Any]) -> str:
+def _name(shape: Json) -> str:
     return unicodedata.normalize('NFC', shape['label'].strip())
 
 
@@ -89,7 +88,7 @@ class LabelmeExport:
     def drawings(self, request: Request) -> Iterator[tuple[str, Path, Drawing]]:
         suffixes, legend = None if request.suffix is None else [request.suffix], request.legend
         for image, name in match_names(
-            request.image_dir, request.images, self.folder, self.files, request.faults, '', suffixes, legend.partial
+            request.image_dir, request.images, self.folder, self.files, request.faults, '', suffixes, request.some
         ):
             path = self.folder / name
             with parsing(path, _KIND, request.faults):
@@ -100,7 +99,7 @@ class LabelmeExport:
                 yield image, path, Drawing(legend, size, shapes)
 
 
-def labelme_page(labels: np.ndarray, classes: Sequence[str], image_name: str) -> dict[str, Any]:
+def labelme_page(labels: np.ndarray, classes: Sequence[str], image_name: str) -> Json:
     """A polygon for each region. The larger come first, so that each paints over the one that surrounds it."""
     outlines = []
     for index, name in enumerate(classes):

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ...equations import IGNORE
 from ...errors import CAGError
 from ..limits import check_extent
+from ..text_files import Json
 
 BACKGROUND = 'background'
 _BACKGROUND_NAMES, _IGNORE_NAMES = (BACKGROUND, '_background_', '__background__'), ('__ignore__', 'ignore')
@@ -68,7 +68,7 @@ class Drawing:
     shapes: Sequence[tuple[int, Cover]] = field(repr=False)
     files: Sequence[str] = field(default=(), repr=False)  # any others that it is read from
 
-    def __deepcopy__(self, memo: Any) -> 'Drawing':
+    def __deepcopy__(self, memo: object) -> 'Drawing':
         return self  # mmengine copies an entry for every sample
 
     def inspect(self, path: str) -> tuple[Size, bool]:
@@ -87,7 +87,7 @@ class Drawing:
         return labels
 
 
-def as_points(numbers: Any) -> np.ndarray:
+def as_points(numbers: Json) -> np.ndarray:
     """(N, 2) of x and y."""
     points = np.array(numbers, float).reshape(-1, 2)
     if not (np.abs(points) < 1e7).all():
@@ -113,5 +113,5 @@ def cover_polygon(points: np.ndarray, size: Size) -> tuple[np.ndarray, Size]:
 
 
 def polygon_area(points: np.ndarray) -> float:
-    x, y = points.T
+    x, y = (points - points[:1]).T
     return abs(float(x @ np.roll(y, 1) - y @ np.roll(x, 1))) / 2

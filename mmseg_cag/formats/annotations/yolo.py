@@ -54,7 +54,7 @@ class YoloExport:
                 f'{self.folder}: no text file is named after an image in {request.image_dir}. Check both paths.'
             )
         # By YOLO's convention an image without a file shows only background.
-        for image in pairs if request.legend.partial else request.images:
+        for image in pairs if request.some else request.images:
             path = self.folder / pairs[image] if image in pairs else request.image_dir / image
             with parsing(path, 'YOLO polygons', request.faults):
                 size = inspect(str(request.image_dir / image))[0]

@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mmseg.registry import DATASETS
 from prettytable import PrettyTable
 
-from ..datasets import FolderDataset, PseudoLabelDataset
-from ..datasets.check import check_dataset, entries, shared_images
-from ..datasets.union import Member, SegDataset, Settings, build_union, kind_of, members
 from ..errors import CAGError, config_key
 from ..progress import note
+from ..records import NewSettings, Settings
+from .check import check_dataset, entries, shared_images
+from .folder import FolderDataset
+from .pseudo_label import PseudoLabelDataset
+from .union import Member, SegDataset, build_union, kind_of, members
+from .unused import describe_unused, files_of, unused_files
 
 _KEYS = {
     'source': 'train_dataloader.dataset',
@@ -35,11 +39,11 @@ def _build(name: str, settings: Settings) -> SegDataset:
     return PseudoLabelDataset({'datasets': [member.mixing or member.settings for member in parts]})
 
 
-def examine_sets(settings: Mapping[str, Settings]) -> tuple[dict[str, Any], np.ndarray]:
+def examine_sets(settings: Mapping[str, Settings]) -> tuple[NewSettings, np.ndarray]:
     """As :func:`examine`, from each set's dataset config; and the source's (images, classes) pixel counts."""
-    found: dict[str, Any] = {}
+    found: NewSettings = {}
     faults: list[str] = []
-    sound, pixels = {}, np.zeros((0, 0), np.int64)
+    sound, pixels, read = {}, np.zeros((0, 0), np.int64), set()
     for name, own in settings.items():
         try:
             with config_key(_KEYS[name]):
@@ -56,12 +60,27 @@ def examine_sets(settings: Mapping[str, Settings]) -> tuple[dict[str, Any], np.n
         faults += findings.faults
         if not findings.faults:
             sound[name] = dataset
+            read |= files_of(entries(dataset))
     if {'labelled', 'val'} <= set(sound):
         faults += shared_images(entries(sound['labelled']), entries(sound['val']))
-    return {**found, 'faults': list(dict.fromkeys(faults))}, pixels
+    unused = {path: reason for name in sound for path, reason in _unused(settings[name], read).items()}
+    return {**found, 'unused': unused, 'faults': list(dict.fromkeys(faults))}, pixels
 
 
-def examine(cfg: Settings) -> dict[str, Any]:
+def _unused(settings: Settings, read: set[str]) -> dict[str, str]:
+    """Of plain folders. A benchmark's hold files of other kinds by design."""
+    found = {}
+    for own in (member.settings for member in members(settings) if kind_of(member.settings) == 'FolderDataset'):
+        images, labels = (
+            own['data_prefix'].get(key) and Path(own.get('data_root') or '', own['data_prefix'][key])
+            for key in ('img_path', 'seg_map_path')
+        )
+        if own.get('indices') is None:
+            found.update(unused_files(images, labels, read, own.get('mask_words', ())))
+    return found
+
+
+def examine(cfg: Settings) -> NewSettings:
     """``images`` and ``pixels`` for each set, and all ``faults``."""
     settings = {}
     for name, key in _KEYS.items():
@@ -73,10 +92,12 @@ def examine(cfg: Settings) -> dict[str, Any]:
     return examine_sets(settings)[0]
 
 
-def describe(found: Mapping[str, Any]) -> str:
+def describe(found: Settings) -> str:
     sets = {name: found[name] for name in _KEYS if name in found}
     pixels = {name: entry['pixels'] for name, entry in sets.items() if 'pixels' in entry}
     table = PrettyTable(['pixels of', *pixels], align='r')
     for name in next(iter(pixels.values()), ()):
         table.add_row([name, *(f'{counts.get(name, 0):,}' for counts in pixels.values())])
-    return '\n'.join([*(f'{name}: {entry["images"]} images' for name, entry in sets.items()), table.get_string()])
+    counts = [f'{name}: {entry["images"]} images' for name, entry in sets.items()]
+    unused = describe_unused(found.get('unused', {}), ' `mmseg-cag check CONFIG --json` lists them all.')
+    return '\n'.join([*counts, table.get_string(), *unused])

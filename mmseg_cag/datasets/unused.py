@@ -1,0 +1,66 @@
+"""Name every file in a dataset's folders that it does not read, with the reason."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from ..formats.dicom_series import series_at
+from ..formats.images import channel_files
+from ..formats.listing import EXTENSIONS, walk, without_masks
+from ..formats.names import SERIES, split_ending, split_slice
+from ..records import Entry
+
+_LITTER = ('thumbs.db', 'desktop.ini', 'dicomdir')
+_NAMED = 10
+
+
+def files_behind(path: str, channels: tuple[str, ...] = ()) -> list[str]:
+    """The files on disk that an image, slice or label is read from."""
+    path = split_slice(path)[0]
+    if path.endswith(SERIES):
+        return series_at(path).files
+    return channel_files(path, channels) if channels else [path]
+
+
+def files_of(entries: Iterable[Entry]) -> set[str]:
+    found: set[tuple[str, tuple[str, ...]]] = set()
+    for info in entries:
+        found.add((split_slice(info['img_path'])[0], info['reading'].channels if 'reading' in info else ()))
+        labels = [info['seg_map_path']] if 'seg_map_path' in info else []
+        found.update((split_slice(path)[0], ()) for path in (*labels, *getattr(info.get('label_codec'), 'files', ())))
+    return {os.path.abspath(file) for path, channels in found for file in files_behind(path, channels)}
+
+
+def unused_files(
+    images: Path, labels: Path | None, used: set[str], mask_words: Sequence[str] = (), skip: Path | None = None
+) -> dict[str, str]:
+    """The reason, by path."""
+    found = {}
+    for folder in filter(None, (images, labels)):
+        for root, names in walk(folder, [], skip) if folder.is_dir() else ():
+            for name in sorted(names):
+                path = os.path.abspath(os.path.join(root, name))
+                if path in used or name.lower() in _LITTER:
+                    continue
+                if split_ending(name)[1].lower() not in EXTENSIONS:
+                    found[path] = (
+                        'no image, or a format that cannot be read' if folder is images else 'no image takes it'
+                    )
+                elif folder is labels:
+                    found[path] = 'no image takes it'
+                else:
+                    found[path] = 'it has no label' if without_masks([name], mask_words) else 'a mask among the images'
+    return found
+
+
+def describe_unused(unused: Mapping[str, str], more: str = '') -> list[str]:
+    """A warning for each reason. ``more`` says where a long list can be had in full."""
+    grouped = defaultdict(list)
+    for path, reason in unused.items():
+        grouped[reason, split_ending(path)[1].lower()].append(path)
+    return [
+        f'warning: not used ({reason}): {", ".join(paths[:_NAMED])}'
+        + (f' and {len(paths) - _NAMED} more.{more}' if paths[_NAMED:] else '')
+        for (reason, _), paths in grouped.items()
+    ]

@@ -1,0 +1,73 @@
+"""Write what was predicted of an image, a frame or a volume: labels, an overlay, probabilities and shapes."""
+
+import contextlib
+import csv
+import io
+import os
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from ..storage.files import PARTIAL_SUFFIX, atomic_write, write_bytes
+from .annotations.geojson import collection_start
+from .geotiff import Tag
+from .places import Place
+from .raster import Palette
+
+
+def write_label_picture(path: Path, labels: np.ndarray, palette: Palette) -> None:
+    indexed = Image.fromarray(labels)
+    levels = [level for rgb in palette for level in rgb]
+    indexed.putpalette(levels + [0] * (768 - len(levels)) * bool(labels.max() >= len(palette)))
+    with atomic_write(path, durable=False) as file:
+        indexed.save(file, 'PNG', bits=8)
+
+
+@contextlib.contextmanager
+def probability_file(path: Path, shape: Sequence[int], tags: Sequence[Tag] = ()) -> Iterator[np.ndarray]:
+    """A float32 TIFF of (classes, ...), filled in place so that a scene or a volume need not fit in memory."""
+    import tifffile
+
+    partial = path.with_name(f'.{uuid.uuid4().hex}{PARTIAL_SUFFIX}')
+    path.parent.mkdir(parents=True, exist_ok=True)
+    layout = 'separate' if len(shape) == 3 else None
+    try:
+        values = tifffile.memmap(
+            partial, shape=tuple(shape), dtype='f4', photometric='minisblack', planarconfig=layout, extratags=list(tags)
+        )
+        yield values
+        values.flush()
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def shape_file(path: Path, place: Place | None) -> Iterator[Callable[[Iterable[str]], None]]:
+    """Yields a function that takes GeoJSON features, as text."""
+    with atomic_write(path, durable=False) as file:
+        start = file.write(collection_start(place).encode())
+
+        def add(features: Iterable[str]) -> None:
+            for feature in features:
+                file.write((b',\n' if file.tell() > start else b'\n') + feature.encode(errors='replace'))
+
+        yield add
+        file.write(b'\n]}\n')
+
+
+def as_text(cell: str) -> str:
+    """So that no spreadsheet takes it for a formula."""
+    return f"'{cell}" if cell.lstrip()[:1] in tuple('=+-@') or cell[:1] in ('\t', '\r', '\n') else cell
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
+    text = io.StringIO()
+    # Text is quoted, or a spreadsheet that splits at semicolons would find a new cell inside a name.
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    csv.writer(text).writerow(header)
+    writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    write_bytes(path, text.getvalue().encode(errors='replace'), durable=False)

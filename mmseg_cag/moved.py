@@ -24,9 +24,18 @@ _PATHS = {
     'datasets.tiff': 'formats.kinds.tiff',
     **{f'models.{name}': f'networks.{name}' for name in _NETWORKS},
     'engine.labeller': 'models.labeller',
+    'parts.opinion': 'parts.earlier.opinion',
+    **{f'methods{name}': f'parts.methods{name}' for name in ('', '.dacs', '.daformer', '.mic')},
     'cli.shared': 'api.trained',
+    'api.checking': 'datasets.examining',
 }
 MOVED = {f'mmseg_cag.{old}': f'mmseg_cag.{new}' for old, new in _PATHS.items()}
+
+_CLASSES = {
+    'mmseg_cag.parts.labelling.LocalSmoothing': 'mmseg_cag.parts.earlier.averaging',
+    'mmseg_cag.parts.labelling.MultiView': 'mmseg_cag.parts.earlier.averaging',
+    'mmseg_cag.parts.teacher.MeanTeacher': 'mmseg_cag.parts.earlier.mean_teacher',
+}
 
 
 class MovedModules:
@@ -42,8 +51,10 @@ class MovedModules:
         sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
 
 
-def moved_attribute(package: str, name: str) -> ModuleType:
-    """For a package's ``__getattr__``."""
+def moved_attribute(package: str, name: str) -> ModuleType | type:
+    """For a package's or a module's ``__getattr__``."""
+    if f'{package}.{name}' in _CLASSES:
+        return getattr(importlib.import_module(_CLASSES[f'{package}.{name}']), name)
     if f'{package}.{name}' not in MOVED:
         raise AttributeError(f'module {package!r} has no attribute {name!r}')
     return importlib.import_module(f'{package}.{name}')

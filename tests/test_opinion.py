@@ -32,7 +32,7 @@ from mmseg_cag.equations.probe import label_shares, lifting_bias, share_gaps
 from mmseg_cag.models import FrozenDinoV2
 from mmseg_cag.models.labeller import Labeller
 from mmseg_cag.parts import Consensus, SecondOpinion
-from mmseg_cag.parts.opinion import Cells
+from mmseg_cag.parts.earlier.opinion import Cells
 from mmseg_cag.planning.plan import DEVICES, choose_opinion
 from mmseg_cag.storage.files import read_arrays
 
@@ -206,26 +206,26 @@ def test_init_writes_down_whether_the_weights_are_there(monkeypatch, capsys):
     flags = ['init', *(f'--{key}={value}'.replace('_', '-') for key, value in BLOB_FOLDERS.items())]
     flags += ['--classes', *BLOB_CLASSES, '--force']
     assert main(flags) == 0
-    assert re.search('warning: going on without a second opinion.*Hugging Face', ''.join(capsys.readouterr()))
+    assert re.search('warning: going on with one small network.*costs.*Hugging Face', ''.join(capsys.readouterr()))
     assert Config.fromfile('adapt.py').default_hooks.anchors.opinion is None
+    assert Config.fromfile('adapt.py').model.type == 'CAGSegmentor'
     cache_dino(monkeypatch)
     assert main(flags) == 0
-    assert Config.fromfile('adapt.py').default_hooks.anchors.opinion.type == 'SecondOpinion'
+    assert Config.fromfile('adapt.py').model.type == 'PairedSegmentor'
 
 
-def test_every_way_in_takes_the_opinion(monkeypatch):
+def test_adapting_without_the_source_takes_the_opinion(monkeypatch):
     lay_out_blobs()
-    cache_dino(monkeypatch)
     short = {**ONE_STAGE, 'train_cfg.stage.iters': 1, 'train_cfg.warmup': None}
-    short['default_hooks.anchors.opinion.steps'] = 10
     adapt(**BLOB_FOLDERS, classes=BLOB_CLASSES, work_dir='run', cfg_options={**short, 'train_cfg.pretrain.iters': 2})
+    cache_dino(monkeypatch)
+    short['default_hooks.anchors.opinion.steps'] = 10
     save(Path('few/1.png'), blobs(101)[1])
     adapt_model(
         'run', target_images='target', work_dir='free', source_free=True, target_labels='few', cfg_options=short
     )
-    for work_dir in ('run', 'free'):
-        assert read_arrays(Path(work_dir, 'stage1/labelling.npz'))['opinion_centre'].shape == (128,)
-        assert 'logits shifted' in log_text(work_dir)
+    assert read_arrays(Path('free/stage1/labelling.npz'))['opinion_centre'].shape == (128,)
+    assert 'logits shifted' in log_text('free')
     assert 'Opinion on true target labels' in log_text('free')
 
 

@@ -1,12 +1,20 @@
 """The parts of the recipes. Each is registered, and does nothing until a config names it."""
 
+from functools import partial
+
+from ..moved import moved_attribute
+from . import methods  # noqa: F401
 from .appearance import BlurAndNoise, RandomNetworkStyle, ReverseContrast
 from .augment import ClassMix, HistogramMatch, PatchMask, PhotometricJitter
-from .labelling import AnchorRecentring, ClassThresholds, Consensus, LocalSmoothing, MultiView, ShareGuard
-from .opinion import SecondOpinion
+from .earlier.averaging import LocalSmoothing, MultiView
+from .earlier.mean_teacher import MeanTeacher
+from .earlier.opinion import SecondOpinion
+from .labelling import AnchorRecentring, ClassThresholds, Consensus, ShareGuard
 from .pretrained import PretrainedFeatureLoss
 from .sampling import RareClassSampler, RareClassWeights
-from .teacher import FrozenTeacher, MeanTeacher
+from .teacher import FrozenTeacher
+
+__getattr__ = partial(moved_attribute, __name__)
 
 __all__ = [
     'AnchorRecentring',

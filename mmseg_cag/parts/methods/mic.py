@@ -5,10 +5,10 @@ import dataclasses
 from mmseg.registry import MODELS
 from torch import Tensor
 
-from .. import equations
-from ..models import Needs, Step
-from ..models.terms import NetworkTerm
-from ..parts import PatchMask
+from ... import equations
+from ...models import Needs, Step
+from ...models.terms import NetworkTerm
+from ..augment import PatchMask
 from .dacs import ColourJitterAndBlur
 
 

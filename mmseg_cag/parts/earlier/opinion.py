@@ -5,17 +5,17 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from mmseg.registry import MODELS
 from torch import Tensor
 
-from ..equations.grid import full_precision
-from ..equations.probe import Probe, correlations, fit_probe, kappa, lifting_bias, share_gaps
-from ..equations.windows import Box
-from ..errors import CAGError
-from ..models.protocols import Encoder
+from ...equations.grid import full_precision
+from ...equations.probe import Probe, correlations, fit_probe, kappa, lifting_bias, share_gaps
+from ...equations.windows import Box
+from ...errors import CAGError
+from ...models.protocols import Encoder
+from ...records import Settings
 
 _WINDOW_CELLS = 40  # along a side; attention costs the square of a window's area
 _CACHE_BYTES = 2**29
@@ -69,7 +69,7 @@ class SecondOpinion:
 
     def __init__(
         self,
-        encoder: Mapping[str, Any] | None = None,
+        encoder: Settings | None = None,
         weight: float = 0.9,
         guess_weights: Sequence[float] = (0.003, 0.1),
         cells: int = 30_000,

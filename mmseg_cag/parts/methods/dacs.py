@@ -9,11 +9,11 @@ import torch.nn.functional as F
 from mmseg.registry import MODELS
 from torch import Tensor
 
-from ..equations import IGNORE
-from ..models.batch import DomainBatch
-from ..models.labeller import Labeller
-from ..parts.augment import DomainPart, chance
-from ..parts.teacher import AveragedTeacher
+from ...equations import IGNORE
+from ...models.batch import DomainBatch
+from ...models.labeller import Labeller
+from ..augment import DomainPart, chance
+from ..teacher import AveragedTeacher
 
 _BLUR_RADIUS = 4
 

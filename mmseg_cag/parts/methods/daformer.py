@@ -13,9 +13,9 @@ from mmseg.models.decode_heads.sep_aspp_head import DepthwiseSeparableASPPModule
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..models import Needs, Step
-from ..models.terms import NetworkTerm
-from ..parts import RareClassSampler
+from ...models import Needs, Step
+from ...models.terms import NetworkTerm
+from ..sampling import RareClassSampler
 
 
 @MODELS.register_module()

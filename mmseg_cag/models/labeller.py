@@ -1,9 +1,8 @@
 """From images to their two kinds of pseudo-label. Stored labels and a teacher's both come from here."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +11,7 @@ from torch import Tensor
 from .. import equations
 from ..equations.borders import thin_parts
 from ..equations.windows import Box
+from ..records import Item
 from .protocols import Agreement, Smoothing, Views
 from .segmentor import CAGSegmentor
 
@@ -32,7 +32,7 @@ class Labeller:
     guarded: Tensor | None = None  # from a Guard: which probability labels stay despite doubt
     correction: Callable[[Tensor, Tensor], Tensor] | None = None  # from colours and logits, what to add to the logits
 
-    def images(self, item: Mapping[str, Any], box: Box = (slice(None), slice(None))) -> Tensor:
+    def images(self, item: Item, box: Box = (slice(None), slice(None))) -> Tensor:
         """A dataset's item, or a ``box`` of it, as a normalised batch of one."""
         pixels = item['inputs'][(..., *box)]
         batch = {'inputs': [pixels], 'data_samples': [item['data_samples'].new()]}
@@ -48,7 +48,7 @@ class Labeller:
         levels = self.levels(images)
         return levels if getattr(self.model.data_preprocessor, 'channel_conversion', False) else levels.flip(1)
 
-    def tiles(self, item: Mapping[str, Any], most: int | None = None) -> Iterator[tuple[Box, Tensor]]:
+    def tiles(self, item: Item, most: int | None = None) -> Iterator[tuple[Box, Tensor]]:
         """The item whole or, if it is too large for that, in tiles: all, or ``most`` spread evenly."""
         height, width = size = item['inputs'].shape[-2:]
         windows = self.model.windows(size)
@@ -139,7 +139,7 @@ class Labeller:
         """uint8 (2, h, w) for one image, under ``thresholds`` of shape (2, classes)."""
         return self.assign(self._refined(images), thresholds)[0].byte()
 
-    def label_item(self, item: Mapping[str, Any], thresholds: Tensor) -> Tensor:
+    def label_item(self, item: Item, thresholds: Tensor) -> Tensor:
         """:meth:`labels` for a dataset's item of any size."""
         size = item['inputs'].shape[-2:]
         windows = self.model.windows(size)

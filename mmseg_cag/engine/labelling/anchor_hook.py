@@ -1,45 +1,37 @@
-"""Opens each stage: anchor construction, active-sample identification and pseudo-label assignment."""
+"""Opens each stage, as in Algorithm 1: anchors, assignment, the refiners in turn, and storage."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
-from mmseg.registry import HOOKS, MODELS
-from torch import Tensor
-from torch.utils.data import Dataset, Subset
+from mmseg.registry import HOOKS
 
 from ... import equations
-from ...datasets.union import SegDataset
-from ...errors import CAGError, DamagedFileError, config_key
+from ...errors import CAGError, DamagedFileError
 from ...models.labeller import Labeller
-from ...models.protocols import Agreement, Guard, Recentring, Smoothing, Thresholds, Views
-from ...parts.opinion import SecondOpinion
+from ...records import NewSettings, Stored
 from ...storage.checkpoints import weights_digest
 from ...storage.files import digest, plain, read_arrays, write_arrays
 from ..optim import amp_dtype
 from ..recovery.ranks import log, on_main, warn
 from ..schedule import Phase
-from . import briefing, passes, survey
+from . import passes
+from .refiners import Arrays, build_parts, in_order
+from .survey import Survey
 
 if TYPE_CHECKING:
+    from ..running.domains import Domains
     from ..running.loop import CAGTrainLoop
 
 _KEY = 'default_hooks.anchors'
+_RECORDED = ('thresholds', 'smoothing', 'views', 'recentring', 'consensus')  # in a work dir, even where they are None
+_POSITIONAL = (*_RECORDED, 'modes', 'target_images', 'guard', 'opinion')
 MODE_IMAGES = 200
-
-
-class LabelParts(TypedDict, total=False):
-    recentring: Recentring
-    views: Views
-    opinion: SecondOpinion
-    smoothing: Smoothing
-    consensus: Agreement
-    thresholds: Thresholds
-    guard: Guard
+LabelParts = NewSettings
 
 
 @HOOKS.register_module()
@@ -53,13 +45,12 @@ class AnchorHook(Hook):
         anchor_mean: ``pixels`` is the paper's mean. ``images`` is the release's mean of per-image means.
         min_pixels: For ``images``: the correctly predicted cells that a class needs in an image.
         source_images: Build anchors from this many images, chosen to cover every class, in place of all.
-        survey_images: The target images that histograms and per-class thresholds are taken from.
+        survey_images: The target images that the refiners learn from.
         upsample: Compare classes on a grid this many times finer than the features'.
         modes: The anchors of a class that labelling compares with. One mean cannot stand for a mixed class.
         target_images: Label, and train on, only this many target images in a stage: others in each, unless
             there is an ``opinion``, whose view of them is costly and is kept.
-        thresholds, smoothing, views, recentring, consensus, guard: Configs of the parts in ``parts.labelling``.
-        opinion: The config of a ``SecondOpinion``.
+        refiners: The config of each, by name. ``refiners.py`` has the names and their order.
     """
 
     priority = 'HIGH'
@@ -74,19 +65,15 @@ class AnchorHook(Hook):
         source_images: int | None = None,
         survey_images: int = 16,
         upsample: int = 1,
-        thresholds: Mapping[str, Any] | None = None,
-        smoothing: Mapping[str, Any] | None = None,
-        views: Mapping[str, Any] | None = None,
-        recentring: Mapping[str, Any] | None = None,
-        consensus: Mapping[str, Any] | None = None,
-        modes: int = 1,
-        target_images: int | None = None,
-        guard: Mapping[str, Any] | None = None,
-        opinion: Mapping[str, Any] | None = None,
+        *positional: Any,
+        **refiners: Any,
     ) -> None:
-        chosen = ('margin', margin) if relative_margin is None else ('relative_margin', relative_margin)
+        refiners.update(zip(_POSITIONAL, positional, strict=False))
+        modes, target_images = refiners.pop('modes', 1), refiners.pop('target_images', None)
+        self.margin_key = 'margin' if relative_margin is None else 'relative_margin'
+        self.margin = margin if relative_margin is None else relative_margin
         for name, value, least, most in (
-            (*chosen, 0, np.inf),
+            (self.margin_key, self.margin, 0, np.inf),
             ('prob_threshold', prob_threshold, 0, 1),
             ('survey_images', survey_images, 1, np.inf),
             ('source_images', 1 if source_images is None else source_images, 1, np.inf),
@@ -98,90 +85,54 @@ class AnchorHook(Hook):
                 raise CAGError(f'{_KEY}.{name} is {value!r}. Give a number from {least} to {most}.')
         if anchor_mean not in ('pixels', 'images'):
             raise CAGError(f"{_KEY}.anchor_mean is {anchor_mean!r}. Use 'pixels' or 'images'.")
-        self.margin_key, self.margin = chosen
         self.prob_threshold, self.survey_images, self.upsample = prob_threshold, survey_images, upsample
         self.source_images, self.min_pixels = source_images, min_pixels if anchor_mean == 'images' else None
         self.modes, self.target_images = int(modes), target_images
-        parts = dict(
-            thresholds=thresholds, smoothing=smoothing, views=views, recentring=recentring, consensus=consensus
-        )
-        # Older work dirs do not record these.
-        parts.update({name: part for name, part in (('guard', guard), ('opinion', opinion)) if part is not None})
-        with config_key(_KEY):
-            built = {name: MODELS.build(dict(part)) for name, part in parts.items() if part is not None}
-        self.parts = cast(LabelParts, built)
+        self.parts: LabelParts = build_parts(refiners, _KEY)
+        self.refiners = in_order(self.parts)
         self._label_settings = {
             self.margin_key: self.margin,
             'prob_threshold': prob_threshold,
             'survey_images': survey_images,
             'upsample': upsample,
-            **parts,
+            **{name: refiners.get(name) for name in (*_RECORDED, *self.parts)},
         }
-
-    def check_plan(self, runner: Runner) -> None:
-        """Find now what would stop the first stage."""
-        loop = runner.train_loop
-        if 'opinion' not in self.parts or not any(phase.objective.stores_labels for phase in loop.phases):
-            return
-        bands = len(loop.domains.whole_target[0]['inputs'])
-        try:
-            if bands != 3:
-                raise CAGError('It takes colour or grey images, and no other bands.')
-            with config_key(f'{_KEY}.opinion.encoder'):
-                _ = self.parts['opinion'].encoder
-        except CAGError as error:
-            raise CAGError(f'{_KEY}.opinion cannot be used. {error} Set it to None to go without.') from error
 
     def before_phase(self, runner: Runner, phase: Phase) -> None:
         if not phase.needs_anchors:
             return
         loop = runner.train_loop
-        loop.model.eval()
-        dtype = amp_dtype(runner.cfg.optim_wrapper)
-        parts = self.parts
-        labeller = Labeller(
-            loop.model, dtype, parts.get('views'), parts.get('smoothing'), self.upsample, parts.get('consensus')
-        )
+        model, domains = loop.model.eval(), loop.domains
+        labeller = Labeller(model, amp_dtype(runner.cfg.optim_wrapper), upsample=self.upsample)
         origin = {
-            'weights': weights_digest(loop.model),
-            'source': loop.domains.source_origin,
+            'weights': weights_digest(model),
+            'source': domains.source_origin,
             'source_images': self.source_images,
             'min_pixels': self.min_pixels,
             **({'modes': self.modes} if self.modes > 1 else {}),
         }
         self._set_anchors(loop, labeller, phase, plain(origin))
-        spacing = float(equations.anchor_spacing(loop.model.anchors, loop.model.anchor_present))
+        spacing = float(equations.anchor_spacing(model.anchors, model.anchor_present))
         margin = self.margin * (spacing if self.margin_key == 'relative_margin' else 1)
-        loop.model.label_thresholds = margin, self.prob_threshold
+        model.label_thresholds = margin, self.prob_threshold
         log(f'{phase.name}: anchor spacing {spacing:.3f}, margin {margin:.3f}')
         if phase.objective.stores_labels:
-            self._set_labels(
-                loop, labeller, phase, plain({**origin, 'target': loop.domains.target_origin, **self._label_settings})
-            )
+            origin.update(target=domains.target_origin, **self._label_settings)
+            self._set_labels(loop, labeller, phase, plain(origin))
 
-    def _set_anchors(self, loop: 'CAGTrainLoop', labeller: Labeller, phase: Phase, origin: dict[str, Any]) -> None:
+    def _set_anchors(self, loop: 'CAGTrainLoop', labeller: Labeller, phase: Phase, origin: Stored) -> None:
+        """Eq. 5, and several anchors a class if there are ``modes``."""
         domains, path = loop.domains, loop.files.anchors(phase.name)
         stored = on_main(lambda: _reusable(path, origin))
         if stored is None:
-            indices: Sequence[int] = range(len(domains.source))
-            if self.source_images is not None and self.source_images < len(indices):
-                indices = passes.covering_sample(domains.training_pixels, self.source_images)
-            elif domains.source_pool is not None:
-                indices = domains.source_pool
-            sums, counts = passes.anchor_pass(
-                labeller, domains.whole_source, indices, self.min_pixels, **domains.loader_options
-            )
+            indices, source, options = self._source_sample(domains), domains.whole_source, domains.loader_options
+            sums, counts = passes.anchor_pass(labeller, source, indices, self.min_pixels, **options)
             anchors, present = equations.mean_anchors(sums, counts)
-            stored = {
-                'anchors': anchors.cpu().numpy(),
-                'present': present.cpu().numpy(),
-                'counts': counts.cpu().numpy(),
-            }
+            stored = {'anchors': anchors.numpy(), 'present': present.numpy(), 'counts': counts.numpy()}
             if self.modes > 1:
                 loop.model.set_anchors(anchors, present)
                 sample = passes.covering_sample(domains.training_pixels, min(len(indices), MODE_IMAGES))
-                modes = passes.mode_pass(labeller, domains.whole_source, sample, self.modes, **domains.loader_options)
-                stored['modes'] = modes.numpy()
+                stored['modes'] = passes.mode_pass(labeller, source, sample, self.modes, **options).numpy()
             on_main(lambda: write_arrays(path, stored, origin=origin, classes=domains.classes))
         loop.model.set_anchors(torch.from_numpy(stored['anchors']), torch.from_numpy(stored['present']))
         labeller.centres = torch.from_numpy(stored.get('modes', stored['anchors'])).to(loop.model.anchors)
@@ -191,21 +142,18 @@ class AnchorHook(Hook):
                 'should have them, check its label_values, or raise pass_scales.source for small objects.'
             )
 
-    def _set_labels(self, loop: 'CAGTrainLoop', labeller: Labeller, phase: Phase, origin: dict[str, Any]) -> None:
+    def _set_labels(self, loop: 'CAGTrainLoop', labeller: Labeller, phase: Phase, origin: Stored) -> None:
+        """Eqs. 6 and 7, under what the refiners make of the target."""
         domains, path, folder = loop.domains, loop.files.labelling(phase.name), loop.files.pseudo_labels(phase.name)
-        stored = on_main(lambda: _reusable(path, origin))
-        chosen = self._to_label(loop, phase)
+        chosen, stored = self._to_label(loop, phase), on_main(lambda: _reusable(path, origin))
         if stored is None:
-            stored = self._survey(loop, labeller, phase, chosen)
+            stored = self._fit(self._survey(loop, labeller, phase, chosen))
             # Saved ahead of the long pass, so that a resumed pass goes on under the very same thresholds.
             on_main(lambda: write_arrays(path, stored, origin=origin))
+        for refiner in self.refiners.values():
+            refiner.apply(labeller, stored)
         paths = [domains.target.label_path(folder, index) for index in range(len(domains.target))]
-        thresholds, labeller.centres = (
-            torch.from_numpy(stored[key]).to(loop.model.anchors) for key in ('thresholds', 'centres')
-        )
-        labeller.guarded = torch.from_numpy(stored['guarded']).to(thresholds.device) if 'guarded' in stored else None
-        if 'opinion' in self.parts:
-            briefing.consult(labeller, self.parts['opinion'], stored)
+        thresholds = torch.from_numpy(stored['thresholds']).to(loop.model.anchors)
         pairs = passes.label_pass(
             labeller, domains.whole_target, paths, thresholds, digest(origin), chosen, **domains.loader_options
         )
@@ -213,66 +161,48 @@ class AnchorHook(Hook):
         domains.target.use_labels(folder, digest(origin), chosen)
         self._report_activity(phase, pairs, domains.classes, loop.model.anchor_present.tolist())
 
+    def _fit(self, survey: Survey) -> Arrays:
+        assert survey.labeller.centres is not None
+        stored = {'thresholds': survey.ceilings.numpy(), 'centres': survey.labeller.centres.cpu().numpy()}
+        for refiner in self.refiners.values():
+            stored.update(refiner.fit(survey))
+            refiner.apply(survey.labeller, stored)
+        return {**stored, **survey.for_the_report(torch.from_numpy(stored['thresholds']))}
+
+    def check_plan(self, runner: Runner) -> None:
+        """Find now what would stop the first stage."""
+        loop = runner.train_loop
+        for name, refiner in self.refiners.items() if any(own.objective.stores_labels for own in loop.phases) else ():
+            try:
+                getattr(refiner, 'check', lambda domains: None)(loop.domains)
+            except CAGError as error:
+                raise CAGError(f'{_KEY}.{name} cannot be used. {error} Set it to None to go without.') from error
+
+    def _source_sample(self, domains: 'Domains') -> Sequence[int]:
+        if self.source_images is not None and self.source_images < len(domains.source):
+            return passes.covering_sample(domains.training_pixels, self.source_images)
+        return domains.source_pool or range(len(domains.source))
+
+    def _keeps_images(self, domains: 'Domains') -> bool:
+        """Whether a costly encoder's view of some images is kept, so that every stage takes the same ones."""
+        return 'opinion' in self.parts or domains.target_pool is not None
+
     def _to_label(self, loop: 'CAGTrainLoop', phase: Phase) -> list[int] | None:
         """The stage's turn of the target images, and any that have true labels or that a hook shows."""
         target = loop.domains.target
-        if loop.domains.target_pool is not None:
+        if loop.domains.target_pool is not None or self.target_images is None or self.target_images >= len(target):
             return loop.domains.target_pool
-        if self.target_images is None or self.target_images >= len(target):
-            return None
-        turn = 0 if 'opinion' in self.parts else phase.stage
+        turn = 0 if self._keeps_images(loop.domains) else phase.stage
         chosen = {(index + turn) % len(target) for index in passes.evenly(len(target), int(self.target_images))}
         for hook in loop.runner.hooks:
             chosen.update(hook.shown_images(len(target)) if hasattr(hook, 'shown_images') else ())
         return sorted({*chosen, *target.known})
 
-    def _survey(
-        self, loop: 'CAGTrainLoop', labeller: Labeller, phase: Phase, chosen: list[int] | None
-    ) -> dict[str, Any]:
+    def _survey(self, loop: 'CAGTrainLoop', labeller: Labeller, phase: Phase, chosen: list[int] | None) -> Survey:
         domains = loop.domains
-        model, target = labeller.model, domains.whole_target
-        source = domains.whole_source
-        if domains.source_pool is not None:  # those of the anchor pass, whose features are kept
-            shown = passes.covering_sample(domains.training_pixels, self.source_images or len(source))
-            source = cast(SegDataset, Subset(cast(Dataset, source), shown))
-        briefed: dict[str, np.ndarray] = {}
-        if chosen is not None and ('opinion' in self.parts or domains.target_pool is not None):
-            target = cast(SegDataset, Subset(cast(Dataset, target), chosen))
-        if 'opinion' in self.parts:
-            _ = domains.source_pixels  # which all ranks count together
-            opinion, seed = self.parts['opinion'], loop.runner.seed
-            briefed = on_main(lambda: briefing.brief(labeller, opinion, domains, target, self.survey_images, seed))
-            briefing.consult(labeller, opinion, briefed)
-        thresholds: Tensor = torch.tensor(model.label_thresholds).float()[:, None].repeat(1, model.num_classes)
-        assert labeller.centres is not None
-        if 'recentring' in self.parts or 'guard' in self.parts:
-            rows, probabilities = survey.sample_outputs(labeller, target, self.survey_images, **domains.loader_options)
-        if 'recentring' in self.parts:
-            labeller.centres = self.parts['recentring'](rows.to(model.anchors), labeller.centres, model.anchor_present)
-        scores, classes = survey.sample_scores(labeller, target, self.survey_images, **domains.loader_options)
-        if 'thresholds' in self.parts:
-            kinds = zip(scores, classes, thresholds, strict=True)
-            thresholds = torch.stack(
-                [self.parts['thresholds'](own, told, most, phase.stage) for own, told, most in kinds]
-            )
-        guarded = {}
-        if 'guard' in self.parts:
-            counts = (
-                torch.from_numpy(domains.source_pixels.sum(0)),
-                torch.bincount(classes[1], minlength=model.num_classes),
-            )
-            source, predicted = (own / own.sum() for own in counts)
-            guarded['guarded'] = self.parts['guard'](source, predicted, probabilities).numpy()
-        return {
-            **guarded,
-            **briefed,
-            'thresholds': thresholds.numpy(),
-            'centres': labeller.centres.cpu().numpy(),
-            # Before any threshold: where both labels are active they agree almost always, however the run goes.
-            'agreement': (classes[0] == classes[1]).double().mean().numpy(),
-            **survey.margin_histograms(scores[0], classes[0], thresholds[0]),
-            **on_main(lambda: survey.feature_view(labeller, source, target)),
-        }
+        source = passes.subset(domains.whole_source, self._source_sample(domains) if domains.source_pool else None)
+        target = passes.subset(domains.whole_target, chosen if self._keeps_images(domains) else None)
+        return Survey(labeller, domains, source, target, self.survey_images, phase.stage, loop.runner.seed)
 
     def _report_activity(self, phase: Phase, pairs: np.ndarray, classes: list[str], present: list[bool]) -> None:
         for kind, counts, key in (
@@ -290,7 +220,7 @@ class AnchorHook(Hook):
                 )
 
 
-def _reusable(path: Path, origin: Mapping[str, Any]) -> dict[str, Any] | None:
+def _reusable(path: Path, origin: Stored) -> Arrays | None:
     """The arrays in ``path``, if it is intact and was made by ``origin``."""
     if not path.exists():
         return None

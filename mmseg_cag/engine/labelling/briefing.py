@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,7 +12,8 @@ from ...datasets.union import SegDataset
 from ...equations.probe import label_shares, predicted_shares
 from ...formats.labels import count_values
 from ...models.labeller import Labeller
-from ...parts.opinion import Cells, SecondOpinion
+from ...parts.earlier.opinion import Cells, SecondOpinion
+from ...records import Item
 from ..recovery.ranks import log
 from .passes import TILES_AN_IMAGE, covering_sample, evenly, labels_in, scattered, visit
 
@@ -31,7 +32,7 @@ def cells_an_image(opinion: SecondOpinion, dataset: SegDataset) -> float:
 def _labelled_tiles(
     labeller: Labeller,
     opinion: SecondOpinion,
-    item: Mapping[str, Any],
+    item: Item,
     quota: float,
     taken: np.ndarray,
     seed: Sequence[int],
@@ -63,7 +64,7 @@ def labelled_cells(
     dataset: SegDataset,
     pixels: np.ndarray | None,
     seed: int = 0,
-    **options: Any,
+    **options: int,
 ) -> list[Cells]:
     """About ``opinion.cells`` of them. With ``pixels[image, class]``, the images are chosen to show every class."""
     each = min(cells_an_image(opinion, dataset), _CELLS_AN_IMAGE)
@@ -80,7 +81,7 @@ def labelled_cells(
 
 
 def guessed_cells(
-    labeller: Labeller, opinion: SecondOpinion, dataset: SegDataset, count: int, **options: Any
+    labeller: Labeller, opinion: SecondOpinion, dataset: SegDataset, count: int, **options: int
 ) -> list[Cells]:
     def guess(images: Tensor) -> Cells:
         features = opinion.describe(labeller.colours(images))

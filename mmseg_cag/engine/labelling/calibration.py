@@ -1,7 +1,7 @@
 """Closes a stage: takes the classifier's leaning out of its bias."""
 
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from ...errors import CAGError
 from ...formats.labels import count_values
 from ...models.decoding import shift_logits
 from ...models.labeller import Labeller
+from ...records import Item
 from ..recovery.ranks import log, on_main
 from ..schedule import Phase
 from .passes import TILES_AN_IMAGE, evenly, part_under, scattered, visit
@@ -83,7 +84,7 @@ class CalibrationHook(Hook):
         return matching_offsets(logits, labels, self.limit, plentiful).numpy()
 
 
-def _border_pixels(labeller: Labeller, item: Mapping[str, Any], stored: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def _border_pixels(labeller: Labeller, item: Item, stored: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """(pixels, C) logits and their labels, on the CPU, for each tile."""
     for box, images in labeller.tiles(item, TILES_AN_IMAGE):
         labels = part_under(stored, box, item['inputs'].shape[-2:])

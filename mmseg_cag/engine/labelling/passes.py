@@ -1,15 +1,16 @@
 """The passes that open a stage. Each rank takes its share of the images, and all get the whole result."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from mmengine.dist import all_gather_object, all_reduce
 from torch import Tensor
+from torch.utils.data import Dataset, Subset
 
 from ... import equations
 from ...datasets.union import SegDataset
@@ -18,6 +19,7 @@ from ...equations.windows import Box
 from ...errors import DamagedFileError
 from ...models.labeller import Labeller
 from ...progress import track
+from ...records import Item
 from ...storage.pseudo_labels import read_pseudo_labels, write_pseudo_labels
 from ..recovery.loading import load
 from ..recovery.ranks import log, own_part
@@ -26,7 +28,7 @@ TILES_AN_IMAGE, _CELLS_AN_IMAGE = 9, 200
 
 
 @contextlib.contextmanager
-def visit(dataset: SegDataset, indices: Sequence[int], title: str, **options: Any) -> Iterator[Iterator[Any]]:
+def visit(dataset: SegDataset, indices: Sequence[int], title: str, **options: Any) -> Iterator[Iterator[Item]]:
     """The items at ``indices``, with progress and without gradients."""
     with torch.no_grad(), load(dataset, indices, **options) as items:
         yield track(items, len(indices), title, log)
@@ -36,6 +38,10 @@ def evenly(count: int, wanted: int) -> list[int]:
     """``wanted`` of ``count`` indices, spread evenly."""
     wanted = min(wanted, count)
     return [(2 * place + 1) * count // (2 * wanted) for place in range(wanted)]
+
+
+def subset(dataset: SegDataset, indices: Sequence[int] | None) -> SegDataset:
+    return dataset if indices is None else cast(SegDataset, Subset(cast(Dataset, dataset), indices))
 
 
 def scattered(count: int, wanted: int) -> Tensor:
@@ -66,13 +72,13 @@ def part_under(maps: Tensor, box: Box, size: Sequence[int]) -> Tensor:
     return maps[..., rows, columns]
 
 
-def labels_in(item: Mapping[str, Any], box: Box) -> Tensor:
+def labels_in(item: Item, box: Box) -> Tensor:
     """(1, h, w): a source item's labels under a box of its image. They are at the file's size, which may be another."""
     return part_under(item['data_samples'].gt_sem_seg.data, box, item['inputs'].shape[-2:])
 
 
 def labelled_features(
-    labeller: Labeller, item: Mapping[str, Any], most: int | None = None
+    labeller: Labeller, item: Item, most: int | None = None
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Features, logits and labels on one grid, for a source item or for each of its tiles."""
     for box, images in labeller.tiles(item, most):
@@ -81,7 +87,7 @@ def labelled_features(
 
 
 def anchor_pass(
-    labeller: Labeller, dataset: SegDataset, indices: Sequence[int], image_min_pixels: int | None = None, **options: Any
+    labeller: Labeller, dataset: SegDataset, indices: Sequence[int], image_min_pixels: int | None = None, **options: int
 ) -> tuple[Tensor, Tensor]:
     """Feature sums (C, D) and their counts (C,).
 
@@ -105,7 +111,7 @@ def anchor_pass(
     return totals[:, :-1], totals[:, -1].long()
 
 
-def mode_pass(labeller: Labeller, dataset: SegDataset, indices: Sequence[int], count: int, **options: Any) -> Tensor:
+def mode_pass(labeller: Labeller, dataset: SegDataset, indices: Sequence[int], count: int, **options: int) -> Tensor:
     """``count`` anchors for each class, (C, count, D), from a sample of each image's cells of that class."""
     num_classes, own = labeller.model.num_classes, {}
     with visit(dataset, indices[own_part()], 'Mode pass', **options) as items:
@@ -133,7 +139,7 @@ def label_pass(
     thresholds: Tensor,
     origin: str,
     indices: Sequence[int] | None = None,
-    **options: Any,
+    **options: int,
 ) -> np.ndarray:
     """See that ``paths[i]`` holds the labels of image ``i``, or of ``indices`` only. Files by ``origin`` are kept.
 

@@ -1,7 +1,9 @@
-"""A look at a sample of images before labelling: it sets per-class thresholds and feeds the report."""
+"""A look at a sample of the target before labelling, which the refiners and the report share."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,16 +14,58 @@ from ... import equations
 from ...datasets.union import SegDataset
 from ...equations.grid import pixel_rows
 from ...models.labeller import Labeller
-from ..recovery.ranks import own_part
+from ...records import Stored
+from ..recovery.ranks import on_main, own_part
 from .passes import TILES_AN_IMAGE, evenly, labelled_features, scattered, visit
+
+if TYPE_CHECKING:
+    from ..running.domains import Domains
 
 _SCORES_AN_IMAGE, _FEATURES_AN_IMAGE = 20_000, 2_000
 _BINS = 32
 _VIEW_IMAGES, _VIEW_CELLS = 6, 100
 
 
+@dataclass
+class Survey:
+    """Each measurement is taken when it is first asked for, by all ranks together."""
+
+    labeller: Labeller
+    domains: 'Domains'
+    source: SegDataset
+    target: SegDataset
+    images: int
+    stage: int
+    seed: int
+
+    @cached_property
+    def outputs(self) -> tuple[Tensor, Tensor]:
+        """The network's own (cells, D) features and (cells, C) probabilities."""
+        return sample_outputs(self.labeller, self.target, self.images, **self.domains.loader_options)
+
+    @cached_property
+    def scores(self) -> tuple[Tensor, Tensor]:
+        """Refined scores and classes, by anchor and by probability, each (2, cells)."""
+        return sample_scores(self.labeller, self.target, self.images, **self.domains.loader_options)
+
+    @property
+    def ceilings(self) -> Tensor:
+        """(2, C): the stage's margin and probability threshold."""
+        model = self.labeller.model
+        return torch.tensor(model.label_thresholds).float()[:, None].repeat(1, model.num_classes)
+
+    def for_the_report(self, thresholds: Tensor) -> dict[str, np.ndarray]:
+        scores, classes = self.scores
+        return {
+            # Before any threshold: where both labels are active they agree almost always, however the run goes.
+            'agreement': (classes[0] == classes[1]).double().mean().numpy(),
+            **margin_histograms(scores[0], classes[0], thresholds[0]),
+            **on_main(lambda: feature_view(self.labeller, self.source, self.target)),
+        }
+
+
 def _gather(
-    labeller: Labeller, dataset: SegDataset, count: int, measure: Callable[[Tensor], Tensor], **options: Any
+    labeller: Labeller, dataset: SegDataset, count: int, measure: Callable[[Tensor], Tensor], **options: int
 ) -> Tensor:
     """The rows that ``measure`` gives for each of ``count`` images, in image order, on the CPU of every rank."""
     indices = evenly(len(dataset), count)[own_part()]
@@ -34,7 +78,7 @@ def _gather(
     return torch.from_numpy(np.concatenate([found[index] for index in sorted(found)]))
 
 
-def sample_scores(labeller: Labeller, dataset: SegDataset, count: int, **options: Any) -> tuple[Tensor, Tensor]:
+def sample_scores(labeller: Labeller, dataset: SegDataset, count: int, **options: int) -> tuple[Tensor, Tensor]:
     """:meth:`Labeller.scores` of ``count`` images, each as (2, cells)."""
 
     def measure(images: Tensor) -> Tensor:
@@ -45,7 +89,7 @@ def sample_scores(labeller: Labeller, dataset: SegDataset, count: int, **options
     return scores, classes.long()
 
 
-def sample_outputs(labeller: Labeller, dataset: SegDataset, count: int, **options: Any) -> tuple[Tensor, Tensor]:
+def sample_outputs(labeller: Labeller, dataset: SegDataset, count: int, **options: int) -> tuple[Tensor, Tensor]:
     """(cells, D) features and (cells, C) probabilities from ``count`` images."""
 
     def measure(images: Tensor) -> Tensor:
@@ -57,11 +101,11 @@ def sample_outputs(labeller: Labeller, dataset: SegDataset, count: int, **option
     return rows[:, :-classes], rows[:, -classes:]
 
 
-def sample_features(labeller: Labeller, dataset: SegDataset, count: int, **options: Any) -> Tensor:
+def sample_features(labeller: Labeller, dataset: SegDataset, count: int, **options: int) -> Tensor:
     return sample_outputs(labeller, dataset, count, **options)[0]
 
 
-def margin_histograms(margins: Tensor, classes: Tensor, thresholds: Tensor) -> dict[str, Any]:
+def margin_histograms(margins: Tensor, classes: Tensor, thresholds: Tensor) -> Stored:
     """For each class, the margins of the cells nearest to it, in bins from 0 to ``margin_limit``."""
     limit = 1.05 * max(float(margins.max()), float(thresholds.max()), 1e-6)
     bins = (margins / limit * _BINS).long() + classes.long() * _BINS
@@ -69,7 +113,7 @@ def margin_histograms(margins: Tensor, classes: Tensor, thresholds: Tensor) -> d
     return {'margin_histograms': counts.numpy(), 'margin_limit': limit}
 
 
-def feature_view(labeller: Labeller, source: SegDataset, target: SegDataset) -> dict[str, Any]:
+def feature_view(labeller: Labeller, source: SegDataset, target: SegDataset) -> Stored:
     """Rows of (x, y, class) for the anchors and for some cells of each domain, on the features' two main axes."""
     model, points = labeller.model, {}
     for name, dataset in (('source', source), ('target', target)):

@@ -1,0 +1,62 @@
+"""Whatever is registered goes through a stage on two ranks, so a new part is covered as soon as it exists."""
+
+import pytest
+import torch
+from helpers import OPINION, PLUS, paired, run_processes, same_weights, smoke_config
+from mmseg.registry import HOOKS, MODELS
+
+from mmseg_cag.engine.labelling import refiners
+
+# A part is known by what it offers. One that is called like a plain function needs the name that it stands under.
+FUNCTIONS = {part['type']: name for name, part in PLUS['default_hooks.anchors'].items() if isinstance(part, dict)}
+ARGUMENTS = {'SecondOpinion': OPINION, 'masked_consistency': dict(patch=8)}
+NEEDS_NO_STAGE = {'FrozenDinoV2'}  # SecondOpinion's encoder
+
+
+def ours(registry):
+    return {name: kind for name, kind in registry.module_dict.items() if kind.__module__.startswith('mmseg_cag.')}
+
+
+def everything():
+    """Changes to the smoke config. A stage has one teacher and one sampler, so there is a stage for each."""
+    losses, augment, labelling, teachers, samplers, stage = {}, {}, {}, [], [], {}
+    for name, kind in ours(MODELS).items():
+        part = dict(ARGUMENTS.get(name, {}), type=name)
+        if hasattr(kind, 'start_from'):
+            teachers.append(part)
+        elif hasattr(kind, 'needs'):
+            losses[name] = dict(part, weight=0.01)
+        elif hasattr(kind, 'order'):
+            augment[name] = part
+        elif hasattr(kind, 'draw'):
+            samplers.append(part)
+        elif name in FUNCTIONS or name == 'SecondOpinion' or hasattr(kind, 'apply') and hasattr(kind, 'fit'):
+            labelling[{**FUNCTIONS, 'SecondOpinion': 'opinion'}.get(name, name)] = part
+        elif name.endswith('Weights'):
+            stage['class_weights'] = part
+        else:
+            assert issubclass(kind, torch.nn.Module) or name in NEEDS_NO_STAGE, f'say where {name} goes in a config'
+    assert set(refiners.in_order(dict.fromkeys(labelling))) >= {*FUNCTIONS.values(), 'opinion'}
+    losses['_delete_'] = True
+    taught = {name: losses.pop(name) for name in list(losses) if name in MODELS and MODELS.get(name).needs.teacher}
+    changes = {
+        'train_cfg.stage': dict(stage, iters=2, losses=losses, augment=augment),
+        'default_hooks.anchors': labelling,
+    }
+    for number, teacher in enumerate([None, *teachers], 1):
+        own = dict(teacher=teacher, sampler=samplers[number % len(samplers)], losses=taught if teacher else {})
+        changes |= {f'train_cfg.stage{number}': own, 'train_cfg.num_stages': number}
+    given = {hook['type'] for hook in smoke_config('unused').default_hooks.values()} | {'PatientRuntimeInfoHook'}
+    return changes, [name for name in ours(HOOKS) if name not in given]
+
+
+@pytest.mark.parametrize('pair', [False, True], ids=['one network', 'a pair'])
+def test_every_part_and_hook_on_two_ranks(tmp_path, pair):
+    changes, hooks = everything()
+    changes |= {'train_cfg.pretrain.iters': 2, 'train_cfg.warmup.iters': 1, 'train_dataloader.dataset.count': 11}
+    if pair:
+        changes |= {key: value for key, value in paired(tmp_path).items() if not key.startswith('default_hooks')}
+    changes['custom_hooks'] = [dict(type=name) for name in (*hooks, 'KeepEachRanksWeights')]
+    assert run_processes(tmp_path / 'run', changes, ranks=2) == [0, 0]
+    last = f'stage{changes["train_cfg.num_stages"]}'
+    assert same_weights(*(torch.load(tmp_path / f'run/{last}_rank{rank}.pt') for rank in (0, 1)))

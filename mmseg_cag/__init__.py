@@ -6,14 +6,16 @@ Importing the package fills mmseg's registries, which is what ``custom_imports``
 import os
 import sys
 import warnings
+from functools import partial
 
 from . import stack
 from .config_files import config_path
 from .errors import CAGError
-from .moved import MovedModules
+from .moved import MovedModules, moved_attribute
 from .version import __version__
 
-__all__ = ['CAGError', '__version__', 'adapt', 'config_path', 'load']
+__getattr__ = partial(moved_attribute, __name__)
+__all__ = ['CAGError', '__version__', 'adapt', 'config_path', 'load', 'score']
 
 sys.meta_path.insert(0, MovedModules())  # first, or a moved package's modules would be loaded a second time
 # Read as torch loads. By default an idle thread spins for so long that two runs starve each other.
@@ -26,9 +28,10 @@ if not stack.answers_without_torch(sys.argv, sys.orig_argv):
         from . import compat
 
         compat.apply()
-        from . import datasets, engine, methods, models, parts, report  # noqa: F401
+        from . import datasets, engine, models, parts, report  # noqa: F401
         from .api.adapting import adapt
         from .api.predicting import load
+        from .api.scoring import score
     except Exception:
         # `mmseg-cag env` has to start on a broken stack in order to explain it.
         _problems = stack.known_problems(stack.installed_versions())

@@ -2,52 +2,53 @@
 
 import os
 import tempfile
-from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from ..errors import CAGError
+from ..planning.inputs import Folder, Inputs, with_keywords_of
 from ..progress import note
+from ..records import Settings
 from ..storage.files import write_bytes
 from ..storage.work_dir import WorkDir
-from .initialising import Folder, Words, init
+from .initialising import init
 from .running import Run, train
 from .trained import load_config
 
 
+def _same_run(begun: Path, wanted: Path) -> bool:
+    """A run that was planned under another recipe, by an earlier release or offline, goes on with the same data."""
+    old, new = load_config(begun), load_config(wanted)
+    keys = ['source', 'target', 'val', 'labelled']
+    keys += ['model', 'train_cfg', 'pass_scales'] if old.model.type == new.model.type else []
+    bands = [(cfg.get('reading') or {}).get('source', {}).get('bands') for cfg in (old, new)]
+    stages = [cfg.train_cfg.num_stages for cfg in (old, new)]  # which tell the effort
+    alike = old.metainfo.classes == new.metainfo.classes and bands[0] == bands[1] and stages[0] == stages[1]
+    return alike and all(old.get(key) == new.get(key) for key in keys)
+
+
+@with_keywords_of(Inputs)
 def adapt(
     *,
-    source_images: Folder,
-    source_labels: Folder,
-    target_images: Folder,
-    classes: Words | None = None,
     work_dir: Folder = 'work_dirs/adapt',
-    ignore: Words = (),
-    val_images: Folder | None = None,
-    val_labels: Folder | None = None,
-    val_classes: Words | None = None,
-    val_ignore: Words | None = None,
-    target_labels: Folder | None = None,
-    label_channel: int | None = None,
-    label_suffix: str | None = None,
-    bands: Sequence[int] | None = None,
-    effort: str = 'normal',
-    device: str | None = None,
     seed: int | None = None,
-    cfg_options: Mapping[str, Any] | None = None,
+    cfg_options: Settings | None = None,
+    **flags: Any,
 ) -> Run:
     """``mmseg-cag init`` and ``train``, with ``init``'s flags as keywords. The same call again goes on with its run.
 
     Args:
         cfg_options: Changes to the config, such as ``{'train_cfg.num_stages': 2}``.
     """
-    flags = {name: value for name, value in locals().items() if name not in ('work_dir', 'seed', 'cfg_options')}
     files = WorkDir(work_dir)
     config = files.root / 'adapt.py'
     with tempfile.TemporaryDirectory() as folder:
         setup = init(**flags, out=os.path.join(folder, config.name))
         text = setup.config.read_bytes()
-        if files.checkpoints() and not (config.exists() and config.read_bytes() == text):
-            raise CAGError(f'{files.root} already holds a run on other data or settings. Give another work_dir.')
+        if files.checkpoints():
+            if not (config.exists() and _same_run(config, setup.config)):
+                raise CAGError(f'{files.root} already holds a run on other data or settings. Give another work_dir.')
+            text = config.read_bytes()
         write_bytes(config, text)
         write_bytes(files.root / setup.contact_sheet.name, setup.contact_sheet.read_bytes())
     note(setup.findings)

@@ -17,7 +17,17 @@ from mmengine.runner import Runner
 from .. import progress
 from ..datasets.cache import SCENE_BYTES
 from ..datasets.transforms import load_image
-from ..engine import AnchorHook, CAGRunner, CAGTrainLoop, CalibrationHook, PhaseCheckpointHook, VerdictHook
+from ..engine import (
+    AnchorHook,
+    AssessmentHook,
+    CAGRunner,
+    CAGTrainLoop,
+    CalibrationHook,
+    KeptViewsHook,
+    PhaseCheckpointHook,
+    TrustHook,
+    VerdictHook,
+)
 from ..engine.labelling.anchor_hook import MODE_IMAGES
 from ..engine.labelling.briefing import cells_an_image
 from ..engine.labelling.passes import evenly
@@ -29,6 +39,7 @@ from .running import build_runner
 from .trial import on_few_images
 
 _IMAGES = 8
+_ENCODING = 'Encoding'
 _STEPS, _COLD_STEPS = 8, 2
 _FAST_STEPS, _FAST_WEIGHTS = 16, 10**7  # a small network gets more steps, since each is short and noisy
 
@@ -85,6 +96,10 @@ def _pass_sizes(runner: CAGRunner) -> dict[str, int]:
     sizes = {'Checking source': source, 'Checking target': target, 'Counting classes': source}
     sizes['Checking val'] = len(runner.val_loop.dataloader.dataset) if runner.val_loop else 0
     sizes['Fingerprinting files'] = 2 * source + target
+    kept = next((hook for hook in runner.hooks if isinstance(hook, KeptViewsHook)), None)
+    if kept is not None and runner.train_loop.model.frozen_encoder is not None:
+        source, target = min(kept.source_views, source), min(kept.target_images, target)
+        sizes[_ENCODING] = source + target
     for hook in runner.hooks:
         if isinstance(hook, AnchorHook):
             sizes['Anchor pass'] = min(hook.source_images or source, source)
@@ -100,6 +115,10 @@ def _pass_sizes(runner: CAGRunner) -> dict[str, int]:
             sizes['Calibration'] = min(hook.images, target)
         elif isinstance(hook, VerdictHook):
             sizes['Evidence'] = min(hook.images, target)
+        elif isinstance(hook, TrustHook):
+            sizes['Trust'] = min(hook.images, target)
+        elif isinstance(hook, AssessmentHook):
+            sizes['Assessment'] = min(hook.images, target)
         elif isinstance(hook, ReportHook):
             sizes['Probe'] = min(hook.probe_images, target)
     return sizes
@@ -166,6 +185,7 @@ def rehearse(cfg: Config) -> Rehearsal:
         finally:
             progress.observers.remove(observe)
         seconds, few, files = time.monotonic() - start, _pass_sizes(runner), WorkDir(small.work_dir)
+        features = sum(hook.cache.used for hook in runner.hooks if isinstance(hook, KeptViewsHook))
         del runner
 
         def growth(title: str) -> float:
@@ -180,7 +200,7 @@ def rehearse(cfg: Config) -> Rehearsal:
         kept = snapshots if saver.max_keep_ckpts < 0 else min(snapshots, saver.max_keep_ckpts)
         labels = sum(_size(files.pseudo_labels(name)) for name in lengths)
         disk = _size(files.root) - sum(saved) + kept * max(saved, default=0) + labels * (growth('Labelling pass') - 1)
-        peak = _peak_bytes() + cache
+        peak = _peak_bytes() + cache + features * (growth(_ENCODING) - 1) * (get_device() != 'cuda')
 
         files.model(list(lengths)[-1]).unlink()  # as if the job had been killed in its last phase
         small.resume = True

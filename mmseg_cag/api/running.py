@@ -4,11 +4,11 @@ import html
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from mmengine.config import Config
 
 from ..engine import CAGRunner
+from ..records import Stored
 from ..storage.files import read_json
 from ..storage.work_dir import WorkDir
 
@@ -20,7 +20,7 @@ class Run:
     work_dir: Path
 
     @property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Stored:
         return read_json(WorkDir(self.work_dir).summary)
 
     @property

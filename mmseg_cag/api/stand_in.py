@@ -1,9 +1,9 @@
 """Without the source, the target stands in for it, model-labelled in the view that the model knows best."""
 
 import shutil
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
@@ -14,15 +14,20 @@ from torch import Tensor
 from .. import equations
 from ..datasets.union import SegDataset
 from ..engine.labelling.passes import evenly
+from ..errors import CAGError
+from ..formats.kinds.video import VIDEOS
 from ..formats.labels import resize_map
+from ..formats.names import split_slice
+from ..formats.volumes import open_volume
 from ..models.familiar_view import ImageView, familiar_views
 from ..models.labeller import Labeller
+from ..planning.given_model import STAND_IN as STAND_IN
 from ..progress import note, track
+from ..records import NewSettings, Stored
 from ..storage.checkpoints import weights_digest
 from ..storage.files import read_arrays, write_bytes
 from .predicting import Segmenter
 
-STAND_IN = 'model_labelled'
 _CROPS, _CROP_SIDE = 24, 128
 _CLEAR_MARGIN = 0.5  # of the anchors' spacing
 
@@ -39,7 +44,7 @@ def _crops(labeller: Labeller, target: SegDataset) -> Tensor:
     return torch.cat([crop[..., :height, :width] for crop in crops])
 
 
-def _stored_anchors(segmenter: Segmenter) -> dict[str, Any] | None:
+def _stored_anchors(segmenter: Segmenter) -> Stored | None:
     """An ``anchors.npz`` that was made from these very weights, in the checkpoint's folder or one beside it."""
     folder, weights = segmenter.checkpoint.parent, weights_digest(segmenter.model)
     for path in (*folder.glob('anchors.npz'), *sorted(folder.parent.glob('stage*/anchors.npz'))):
@@ -62,14 +67,24 @@ def _averaging(
     return average
 
 
+def _whole_files(paths: Sequence[str], most: int) -> dict[str, list[int]]:
+    """The indices of about ``most`` images, by file. A volume is labelled whole, or not at all."""
+    files = defaultdict(list)
+    for index, path in enumerate(paths):
+        files[split_slice(path)[0]].append(index)
+    names = list(files)
+    return {names[at]: files[names[at]] for at in evenly(len(names), -(-most * len(names) // len(paths)))}
+
+
 @torch.no_grad()
 def write_stand_in(
     segmenter: Segmenter, target: SegDataset, folder: Path, most: int, mirror: bool
-) -> tuple[dict[str, Any], bool]:
+) -> tuple[NewSettings, bool]:
     """Label up to ``most`` images into ``folder``. Returns the dataset's arguments, and whether the view is new."""
     model, stored = segmenter.model, _stored_anchors(segmenter)
     labeller = Labeller(model, upsample=2)
-    views = familiar_views(model, _crops(labeller, target))
+    with model.speaking('own'):
+        views = familiar_views(model, _crops(labeller, target))
     note(f'The target is model-labelled from these views: {"; ".join(view.name for view in views)}.')
     labeller.views = _averaging(labeller, views, mirror)  # type: ignore[assignment]
     thresholds = torch.zeros(2, model.num_classes, device=model.anchors.device)
@@ -79,16 +94,23 @@ def write_stand_in(
         labeller.centres = torch.from_numpy(stored.get('modes', stored['anchors'])).to(model.anchors)
         thresholds[0] = _CLEAR_MARGIN * equations.anchor_spacing(model.anchors, model.anchor_present)
     shutil.rmtree(folder, ignore_errors=True)
-    indices, root = evenly(len(target), most), Path(target.data_prefix['img_path'])  # type: ignore[attr-defined]
-    for index in track(indices, len(indices), 'Labelling the target', note):
+    root = Path(target.data_prefix['img_path'])  # type: ignore[attr-defined]
+
+    def labels_of(index: int) -> np.ndarray:
         item = target[index]
         by_anchor, labels = labeller.label_item(item, thresholds).cpu().numpy()
         # A pixel keeps its label, so that class shares stay true, unless a source anchor is clearly against it.
         labels = np.where((by_anchor == equations.IGNORE) | (by_anchor == labels), labels, np.uint8(equations.IGNORE))
-        name = Path(item['data_samples'].img_path).relative_to(root).with_suffix('.png')
-        write_bytes(
-            folder / name, cv2.imencode('.png', resize_map(labels, item['data_samples'].ori_shape))[1].tobytes()
-        )
-    return {'partial': True, 'label_suffix': '', 'ignore_values': [equations.IGNORE]}, len(views) > 1 or views[
-        0
-    ] != ImageView()
+        return resize_map(labels, item['data_samples'].ori_shape)
+
+    paths = [target.get_data_info(index)['img_path'] for index in range(len(target))]
+    for file in track(files := _whole_files(paths, most), len(files), 'Labelling the target', note):
+        name, maps = Path(file).relative_to(root), (labels_of(index) for index in files[file])
+        if split_slice(paths[files[file][0]])[1] is None:
+            write_bytes(folder / name.with_suffix('.png'), cv2.imencode('.png', next(maps))[1].tobytes())
+        elif name.suffix.lower() in VIDEOS:
+            raise CAGError(f'{file}: without the source, a video cannot be the target. Save its frames as images.')
+        else:
+            open_volume(file).write_labels(folder / name, maps, segmenter.palette)
+    options = {'partial': True, 'label_suffix': '', 'ignore_values': [equations.IGNORE]}
+    return options, list(views) != [ImageView()]

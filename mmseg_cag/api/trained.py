@@ -3,7 +3,6 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from mmengine.config import Config, DictAction
 from mmengine.model import revert_sync_batchnorm
@@ -13,13 +12,15 @@ from mmseg.registry import MODELS
 from ..datasets.union import configured_classes
 from ..errors import CAGError, DamagedFileError, config_key
 from ..models import CAGSegmentor
+from ..models.pair import as_it_predicts, is_of_the_pair
 from ..progress import note as note
-from ..storage.checkpoints import check_class_order, load_network, read_checkpoint
+from ..records import NewSettings
+from ..storage.checkpoints import check_class_order, load_network, read_checkpoint, stored_classes
 from ..storage.files import read_json
 from ..storage.work_dir import INITIAL, WorkDir
 
 
-def parse_options(options: Sequence[str]) -> dict[str, Any]:
+def parse_options(options: Sequence[str]) -> NewSettings:
     """``--cfg-options``, as mmengine reads them."""
     if wrong := [option for option in options if '=' not in option]:
         raise CAGError(f'--cfg-options has {wrong[0]!r}. Give each as KEY=VALUE.')
@@ -65,12 +66,18 @@ def trained_files(work_dir: Path, phase: str | None = None) -> tuple[Path, Path]
     return files.config, files.model(chosen_phase(work_dir, phase))
 
 
-def load_model(cfg: Config, checkpoint: Path) -> CAGSegmentor:
-    """In eval mode on the CPU, with the checkpoint's classes and palette in ``dataset_meta``."""
+def load_model(cfg: Config, checkpoint: Path, whole: bool = False) -> CAGSegmentor:
+    """In eval mode on the CPU, with the checkpoint's classes and palette in ``dataset_meta``.
+
+    A partner that has only taught is left out, unless the model is wanted ``whole``.
+    """
+    settings = cfg.model if whole else as_it_predicts(cfg.model)
     with config_key('model'):
-        model = revert_sync_batchnorm(MODELS.build(cfg.model))
+        model = revert_sync_batchnorm(MODELS.build(settings))
     stored = read_checkpoint(checkpoint)
+    if settings is not cfg.model:
+        stored['state_dict'] = {key: value for key, value in stored['state_dict'].items() if not is_of_the_pair(key)}
     check_class_order(stored, configured_classes(cfg), checkpoint)
     load_network(model, stored, checkpoint)
-    model.dataset_meta = stored.get('meta', {}).get('dataset_meta', {})
+    model.dataset_meta = stored_classes(stored)
     return model.eval()

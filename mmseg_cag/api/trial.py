@@ -5,7 +5,6 @@ import os
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import torch
 from mmengine.config import Config
@@ -20,15 +19,16 @@ from ..engine.labelling.passes import evenly
 from ..engine.optim import autocast
 from ..engine.running.terminal import one_line
 from ..engine.running.trainer import PhaseTrainer
-from ..engine.running.weights import fetch_weights
+from ..engine.running.weights import fetch_weights, with_new_partner
 from ..errors import CAGError
+from ..records import Batch, NewSettings, Settings
 from ..storage.checkpoints import check_class_order, fitting_state, read_checkpoint
 from .running import build_runner
 
 _TRIAL_IMAGES, _TRIAL_SIDE = 4, 128
 
 
-def _few(settings: Mapping[str, Any], count: int, target: bool) -> dict[str, Any]:
+def _few(settings: Settings, count: int, target: bool) -> NewSettings:
     if 'datasets' in settings:
         share = -(-count // len(settings['datasets']))
         return {**settings, 'datasets': [_few(inner, share, target) for inner in settings['datasets']]}
@@ -53,7 +53,7 @@ def on_few_images(cfg: Config, count: int, work_dir: str) -> Config:
     return small
 
 
-def _cut(batch: dict[str, Any]) -> dict[str, Any]:
+def _cut(batch: Batch) -> Batch:
     part = (..., slice(0, _TRIAL_SIDE), slice(0, _TRIAL_SIDE))
     samples = copy.deepcopy(batch['data_samples'])
     for sample in samples:
@@ -66,7 +66,7 @@ def _check_weights(runner: CAGRunner) -> None:
     fetch_weights(runner.cfg, loop.model)
     if start and '://' not in start:
         weights = read_checkpoint(Path(start).expanduser())
-        fitting_state(loop.model, weights, start)
+        fitting_state(loop.model, with_new_partner(loop.model, weights, loop.phases[0]), start)
         check_class_order(weights, loop.domains.classes, start)
     elif not start:
         given = loop.model.backbone.init_cfg

@@ -7,8 +7,9 @@ from typing import Any
 from mmengine.config import Config
 
 from ..config_files import config_path, config_text, literal
+from ..records import NewSettings, Settings
 from ..storage.files import FORMAT
-from .plan import LOSSES_BESIDE_LABELS, MIXING, RAGGED_SHARE, Device, Plan, appearance_settings
+from .plan import LOSSES_BESIDE_LABELS, MIXING, RAGGED_SHARE, Choice, Device, PartnerPlan, Plan, appearance_settings
 
 _DATA = """
 
@@ -51,21 +52,44 @@ def _setting(reason: str, **settings: Any) -> str:
     return '\n' + ''.join(f'# {line}\n' for line in textwrap.wrap(reason, 116)) + config_text(settings)
 
 
-def _other_bands(device: Device, bands: int) -> dict[str, Any]:
-    backbone: dict[str, Any] = {'in_channels': bands}
+def partner_settings(partner: PartnerPlan, bands: int) -> NewSettings:
+    return {'backbone': {'encoder': partner.encoder.value, **({'in_channels': bands} if bands != 3 else {})}}
+
+
+def hook_settings(plan: Plan, mirror: bool) -> Choice[NewSettings]:
+    hooks: NewSettings = {} if mirror else {'trust' if plan.partner else 'verdict': {'mirror': False}}
+    if plan.partner is not None and plan.partner.views is not None:
+        return Choice({'views': plan.partner.views.value, **hooks}, plan.partner.views.reason)
+    hooks['anchors'] = {'target_images': plan.target_images}
+    if plan.partner is None:
+        hooks['anchors']['opinion'], hooks['assessment'] = plan.opinion.value, {'type': 'AssessmentHook'}
+    reason = 'A stage labels at most this many target images, since it could not train on more.'
+    return Choice(hooks, f'{reason} {plan.opinion.reason}')
+
+
+def stage_changes(plan: Plan, augment: Settings, labelled: bool) -> NewSettings:
+    """A partner's features are kept for unmixed images, and it finds sparse classes without the mixing."""
+    augment = {**augment, **(MIXING if plan.sparse and plan.partner is None else {})}
+    return {**({'augment': augment} if augment else {}), **({'losses': LOSSES_BESIDE_LABELS} if labelled else {})}
+
+
+def _other_bands(device: Device, bands: int) -> NewSettings:
+    backbone: NewSettings = {'in_channels': bands}
     if 'init_cfg' in Config.fromfile(config_path(device.recipe)).model.backbone:
         backbone['init_cfg'] = {'type': 'WidenedPretrained'}
     return {'backbone': backbone, 'data_preprocessor': {'mean': [127.0] * bands, 'std': [128.0] * bands}}
 
 
 def adapt_text(
-    metainfo: Mapping[str, Any],
-    folders: Mapping[str, Mapping[str, Any]],
-    reading: Mapping[str, Mapping[str, Any]],
+    metainfo: Settings,
+    folders: Mapping[str, Settings],
+    reading: Mapping[str, Settings],
     bands: int,
     plan: Plan,
     device: Device,
     cache: bool,
+    network: str = 'best',
+    pixel_size: float | None = None,
 ) -> str:
     text = (
         f'# Written by `mmseg-cag init` (format {FORMAT}). Edit it freely; docs/configuration.md lists the keys.\n'
@@ -81,41 +105,40 @@ def adapt_text(
             'loader': "dict(type='LoadAnyImage', **reading[domain]),",
             'test_loader': "dict(type='LoadAnyImage', **reading['target']),",
         }
-    model = {
-        'decode_head': {'num_classes': len(metainfo['classes'])},
-        **(_other_bands(device, bands) if bands != 3 else {}),
-    }
+    model = {'decode_head': {'num_classes': len(metainfo['classes'])}}
+    model |= _other_bands(device, bands) if bands != 3 else {}
+    networks = 'One small network, since DINOv2 could not be had.'
+    if plan.partner is not None:
+        model |= {'partner': partner_settings(plan.partner, bands), 'predicts': 'own' if network == 'small' else 'both'}  # type: ignore[dict-item]
+        networks = f"With predicts='own' the small network predicts alone, which is fast. {plan.partner.encoder.reason}"
     augment = appearance_settings(plan.appearance)
-    phases: dict[str, dict[str, Any]] = {
+    phases: dict[str, NewSettings] = {
         name: {'iters': iters, **({'augment': augment[name]} if augment[name] else {})}
         for name, iters in plan.lengths.items()
     }
-    if 'labelled' in folders:
-        phases['stage']['losses'] = LOSSES_BESIDE_LABELS
+    phases['stage'] |= stage_changes(plan, augment['stage'], 'labelled' in folders)
     looks = f'{plan.appearance.reversal.reason} {plan.appearance.restyle.reason} The lengths follow from --effort.'
-    crops: dict[str, Any] = {'ratio_range': (0.7, 1.4)}
+    crops: NewSettings = {'ratio_range': (0.7, 1.4)}
     cropping = 'Crops are rescaled at random.'
     if plan.sparse:
-        phases['pretrain']['class_priors'], crops['ragged'] = True, RAGGED_SHARE
-        phases['stage']['augment'] = {**augment['stage'], **MIXING}
-        looks += " A background dwarfs some class, so the classifier starts at the classes' shares, and the stages mix."
+        crops['ragged'] = RAGGED_SHARE
         cropping += " Some are padded as whole images are, or the padding's edge could outweigh a sparse class."
+    if plan.sparse and plan.partner is None:
+        phases['pretrain']['class_priors'] = True
+        looks += " A background dwarfs some class, so the classifier starts at the classes' shares, and the stages mix."
+    hooks = hook_settings(plan, plan.mirror.value)
     return (
         text
-        + config_text({'model': model})
+        + _setting(networks, model=model)
         + _setting(plan.scales.reason, pass_scales=plan.scales.value)
+        + _setting('In metres. `predict` names a file whose pixels are far from it.', target_pixel_size=pixel_size)
+        * (pixel_size is not None)
         + _setting(plan.crop.reason, crop_size=(plan.crop.value,) * 2)
         + _setting(cropping, crops=crops)
         + _setting(plan.turn.reason, turn=plan.turn.value)
         + _setting(plan.mirror.reason, mirror=plan.mirror.value)
         + _setting(looks, train_cfg={**phases, 'num_stages': plan.stages})
-        + _setting(
-            f'A stage labels at most this many target images, since it could not train on more. {plan.opinion.reason}',
-            default_hooks={
-                'anchors': {'target_images': plan.target_images, 'opinion': plan.opinion.value},
-                **({} if plan.mirror.value else {'verdict': {'mirror': False}}),
-            },
-        )
+        + _setting(hooks.reason, default_hooks=hooks.value)
         + _DATA.format(**loaders, cache=cache, workers=device.workers, batch=plan.batch)
         + _LABELLED * ('labelled' in folders)
         + (_VAL if 'val' in folders else _NO_VAL)

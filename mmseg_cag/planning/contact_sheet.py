@@ -4,12 +4,19 @@ from collections.abc import Sequence
 
 import cv2
 import numpy as np
+from mmseg.registry import TRANSFORMS
 
+from ..datasets.transforms import load_image, load_label
+from ..datasets.whole_images import resize_step
+from ..engine.labelling.passes import covering_sample, evenly
 from ..formats.images import preview
 from ..formats.labels import resize_map
 from ..report.pictures import Palette, encode, overlay
+from .data import Data
+from .plan import Plan
 
 _CELL, _LINE = 320, 22
+_SHOWN_IMAGES = 3
 
 
 def _cell(picture: np.ndarray) -> np.ndarray:
@@ -56,3 +63,17 @@ def contact_sheet(
     )
     legend = [_caption(sheet.shape[1], name, colour) for name, colour in zip(classes, palette, strict=True)]
     return encode(np.vstack([sheet, *legend]), '.png')
+
+
+def sheet_of(data: Data, plan: Plan) -> bytes:
+    def scaled(domain: str, index: int) -> np.ndarray:
+        resize = TRANSFORMS.build(resize_step(plan.scales.value[domain]))
+        return resize({'img': load_image(data.sets[domain].get_data_info(index))})['img']
+
+    shown = covering_sample(data.pixels, _SHOWN_IMAGES)[:6]
+    return contact_sheet(
+        [(scaled('source', index), load_label(data.sets['source'].get_data_info(index))) for index in shown],
+        [scaled('target', index) for index in evenly(len(data.sets['target']), _SHOWN_IMAGES)],
+        data.metainfo['classes'],
+        data.metainfo['palette'],
+    )

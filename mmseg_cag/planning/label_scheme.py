@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..datasets.check import in_threads
 from ..errors import CAGError
+from ..formats.annotations import is_background
 from ..formats.class_list import ClassList
-from ..formats.images import open_picture, plain_tiff
+from ..formats.images import open_picture, read_stored, readable_slices
+from ..formats.kinds import tiff
 from ..formats.labels import LabelCodec, ambiguous_255
 from ..formats.listing import pair_labels
-from ..progress import note
+from ..formats.names import split_slice
+from ..progress import in_threads, note
+from ..records import NewSettings
+from .label_habits import label_style, refuse_inverting_palette
 
 
 def label_options(
@@ -23,11 +27,19 @@ def label_options(
     suffix: str | None,
     mask_words: Sequence[str] = (),
     partial: bool = False,
-) -> dict[str, Any]:
+    style: str | None = None,
+    channels: Sequence[str] = (),
+) -> NewSettings:
     """The ``FolderDataset`` arguments for these labels. Files that cannot be read are left to the full check."""
-    pairs = pair_labels(images, labels, [], '', None if suffix is None else [suffix], mask_words, partial)
-    paths = [str(labels / name) for _, name in pairs]
+    pairs = pair_labels(images, labels, [], '', None if suffix is None else [suffix], mask_words, partial, channels)
+    paths = [own for _, name in pairs for own in readable_slices(str(labels / name))]
     by_id, by_colour = (classes.values(by_colour)[0] for by_colour in (False, True))
+    plain_pair = len(classes.names) == 2 and not (by_id or by_colour)
+    if plain_pair:
+        refuse_inverting_palette(paths, classes.names)
+    style = None if style == 'exact' else style or label_style(paths, plain_pair)
+    if style == 'objects' or (style and (plain_pair or by_id or by_colour)):
+        return _styled_options(labels, classes, style, suffix)
     use_colours = bool(by_colour and all(by_colour)) and not (by_id and all(by_id) and _holds_ids(paths, channel))
     values, ignored = classes.values(use_colours)
     if not use_colours:
@@ -51,7 +63,36 @@ def label_options(
         'label_channel': channel,
         'label_suffix': suffix,
     }
+    _check_no_data(paths, classes, values, ignored, bool(by_id) or use_colours)
     return {key: value for key, value in options.items() if value is not None}
+
+
+def _styled_options(labels: Path, classes: ClassList, style: str, suffix: str | None) -> NewSettings:
+    values, ignored = classes.values(bool(classes.values(True)[0]))
+    if style == 'objects':
+        values = None
+        note(f'The labels in {labels} number each object, so every value but 0 is taken as {classes.names[-1]!r}.')
+    elif values is None:
+        values = [[0], [255]]
+        note(f'The labels in {labels} are JPEG or have soft edges, so all above 127 is taken as {classes.names[1]!r}.')
+    else:
+        note(f'The labels in {labels} are blurred, so a pixel takes the class whose value is nearest, if one is near.')
+    options = {'label_values': values, 'ignore_values': ignored or None, 'label_style': style, 'label_suffix': suffix}
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _check_no_data(paths: Sequence[str], classes: ClassList, values: Any, ignored: list[Any], stated: bool) -> None:
+    """A label's no-data value is ignored, unless it is a class's id. That needs to be meant."""
+    ids = values or [[index] for index in range(len(classes.names))]
+    for path in paths:
+        header = tiff.read_header(path) if tiff.is_tiff(path) else None
+        claimed = [name for name, own in zip(classes.names, ids, strict=True) if header and header.no_data in own]
+        if header and claimed and header.no_data not in ignored:
+            fact = f'{path} declares {header.no_data:g} as its no-data value, which is also the id of {claimed[0]!r}'
+            if not (stated or is_background(claimed[0]) or (len(ids) == 2 and header.no_data == 0)):
+                raise CAGError(f'{fact}. Pass --ignore {header.no_data:g}, or give each class its id, as in road=0.')
+            note(f'warning: {fact}. It is read as that class; if it marks unlabelled pixels, --ignore it.')
+            return
 
 
 def _values_in(path: str, channel: int | None) -> set[Any]:
@@ -72,10 +113,7 @@ def _two_class_values(
 
     def values(path: str) -> set[Any]:
         found = _values_in(path, channel)
-        if found and not plain_tiff(path):
-            with open_picture(path) as picture:
-                return set() if picture.mode == '1' else found  # a 1-bit file suits either reading
-        return found
+        return set() if found and read_stored(path).pixels.dtype == bool else found  # 1 bit suits either reading
 
     found = dict(zip(paths, in_threads(values, paths, 'Reading label values', note), strict=True))
     with_255 = [path for path, own in found.items() if 255 in own]
@@ -94,7 +132,7 @@ def _two_class_values(
 def _require_one_palette(paths: list[str]) -> None:
     """An editor that builds a palette for each file makes its indices meaningless."""
     seen: dict[tuple[int, ...], tuple[int, str]] = {}
-    for path in paths[:200]:
+    for path in (path for path in paths[:200] if split_slice(path)[1] is None):
         try:
             with open_picture(path) as picture:
                 palette = np.array(picture.getpalette() if picture.mode == 'P' else [], np.uint8).reshape(-1, 3)

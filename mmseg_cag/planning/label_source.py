@@ -1,30 +1,32 @@
 """Work out what a user's labels are: label maps or an annotation export, how they pair, and their classes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from ..errors import CAGError
-from ..formats.annotations import BACKGROUND, detect_format, is_background, is_ignore, open_export
+from ..formats.annotations import BACKGROUND, VOC_MAPS, detect_format, is_background, is_ignore, open_export
 from ..formats.annotations.yolo import YoloExport
 from ..formats.class_list import ClassList, read_classes
 from ..formats.stray_masks import find_mask_words
 from ..progress import note
+from ..records import NewSettings
 from .label_scheme import label_options
 
 
 @dataclass(frozen=True)
 class LabelFlags:
-    """As typed: ``--classes``, ``--ignore``, ``--label-channel`` and ``--label-suffix``."""
+    """As typed: ``--classes``, ``--ignore``, ``--label-channel``, ``--label-suffix`` and ``--label-style``."""
 
     classes: Sequence[str] = ()
     ignore: Sequence[str] = ()
     channel: int | None = None
     suffix: str | None = None
+    style: str | None = None
+    channels: Sequence[str] = ()  # as in ``Reading``
 
 
-def image_options(images: Path, skip: Path | None = None) -> dict[str, Any]:
+def image_options(images: Path, skip: Path | None = None) -> NewSettings:
     """The ``FolderDataset`` arguments for a folder of images."""
     words = find_mask_words(images, skip)
     if words:
@@ -33,10 +35,16 @@ def image_options(images: Path, skip: Path | None = None) -> dict[str, Any]:
 
 
 def labelled_options(
-    images: Path, labels: Path, flags: LabelFlags, partial: bool = False
-) -> tuple[dict[str, Any], ClassList]:
-    """The ``FolderDataset`` arguments for images and their labels, and the classes that those speak of."""
+    images: Path, labels: Path, flags: LabelFlags, partial: bool = False, some: bool = False
+) -> tuple[NewSettings, ClassList]:
+    """The ``FolderDataset`` arguments for images and their labels, and the classes that those speak of.
+
+    With ``partial`` a label may cover part of its image. With that or ``some``, an image may have no label.
+    """
     options = {**image_options(images, labels), **({'partial': True} if partial else {})}
+    options.update({'skip_unlabelled': True} if some else {})
+    if not flags.classes and (labels / VOC_MAPS).is_dir() and (labels / 'labelmap.txt').is_file():
+        flags = replace(flags, classes=[str(labels / 'labelmap.txt')])
     named = read_classes(flags.classes, least=1) if flags.classes else ClassList()
     kind, labels = detect_format(labels, images, named.names)
     options['data_prefix']['seg_map_path'] = str(labels.resolve())
@@ -45,13 +53,16 @@ def labelled_options(
             raise CAGError(f'{labels} holds no annotation export, whose class names could be read. Give --classes.')
         classes = read_classes(flags.classes, flags.ignore)
         scheme = label_options(
-            images, labels, classes, flags.channel, flags.suffix, options.get('mask_words', ()), partial
-        )
+            images, labels, classes, flags.channel, flags.suffix, options.get('mask_words', ()), partial or some,
+            flags.style, flags.channels,
+        )  # fmt: skip
         return {**options, **scheme}, classes
     export = open_export(kind, labels, images, named.names, None)
     names = named.names or [name for name in export.names() if not is_ignore(name)]
     if isinstance(export, YoloExport):
         options['label_names'] = export.names() or _numbered(named, export.highest_number(), labels)
+    if not names:
+        raise CAGError(f'{labels} names no class. Give --classes, with the name of what its shapes show.')
     ignored = [name for name in flags.ignore if not name.isdigit()]
     names = [name for name in names if name not in ignored]
     if not any(map(is_background, names)) and BACKGROUND not in ignored and not partial:

@@ -25,6 +25,13 @@ class Looks:
     layouts: np.ndarray  # brightness on a coarse grid
     grey: bool
     bands: int
+    pixel_size: float | None = None  # in metres, where the files say
+    count: int = 0  # of all images, measured or not
+
+    @property
+    def decoded_bytes(self) -> float:
+        """Of one image and its label."""
+        return float((self.bands + 1) * self.sizes.prod(1).mean())
 
 
 @dataclass(frozen=True)

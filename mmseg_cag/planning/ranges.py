@@ -2,71 +2,90 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from ..engine.labelling.passes import evenly
 from ..errors import CAGError
-from ..formats.images import read_raster
-from ..formats.levels import Reading, has_data
+from ..formats.images import header_for, read_bands, readable_slices
+from ..formats.levels import EACH, Reading, value_spread
+from ..formats.listing import first_channels, list_pictures, without_masks
+from ..formats.raster import Raster
+from ..records import NewSettings, Settings
 
+MEASURED_IMAGES = 40
 _PIXELS_A_FILE = 100_000
-_PERCENTILES = (0.1, 99.9)
-# What people store for "no data" without declaring it.
-_FILLERS = (-9999, -32767, -32768, -99999, -2147483648)
 
 
-def _sample(path: str) -> tuple[np.ndarray, bool, float | None]:
-    raster = read_raster(path)
+def sample_paths(options: Settings, channels: Sequence[str] = ()) -> list[str]:
+    """Some of the images, or slices, of a ``FolderDataset`` with these arguments."""
+    folder, labels = Path(options['data_prefix']['img_path']), options['data_prefix'].get('seg_map_path')
+    names = without_masks(list_pictures(folder, [], labels and Path(labels)), options.get('mask_words', ()))
+    names = first_channels(names, channels)
+    paths = [own for at in evenly(len(names), MEASURED_IMAGES) for own in readable_slices(str(folder / names[at]))]
+    return [paths[index] for index in evenly(len(paths), MEASURED_IMAGES)]
+
+
+def _thinned(raster: Raster) -> Raster:
     step = max(int((raster.pixels[..., 0].size / _PIXELS_A_FILE) ** 0.5), 1)
-    return raster.pixels[::step, ::step].reshape(-1, raster.pixels.shape[2]).copy(), raster.colour, raster.no_data
+    return replace(raster, pixels=raster.pixels[::step, ::step].copy())
 
 
-def _range(values: np.ndarray) -> tuple[float, float]:
-    low, high = np.percentile(values, _PERCENTILES) if len(values) else (0, 1)
-    if low == high:  # nearly all of one value
-        low, high = values.min(), max(values.max(), values.min() + 1)
+def _range(pair: np.ndarray) -> tuple[float, float]:
     # Seven digits, so that a narrow range far from zero survives.
-    return float(f'{low:.7g}'), float(f'{high:.7g}')
+    return float(f'{pair[0]:.7g}'), float(f'{pair[1]:.7g}')
 
 
-def measure_reading(paths: Sequence[str], bands: Sequence[int] | None) -> dict[str, Any]:
+def _all_bands(samples: dict[str, Raster]) -> range | None:
+    """A colour TIFF's band 4 is often near infrared that is called alpha. True alpha is nearly all one value or 0."""
+    tiffs = [raster for path, raster in samples.items() if raster.colour and '.tif' in path.lower()]
+    extras = [raster.pixels[..., 3:] for raster in tiffs if raster.pixels.shape[2] > 3]
+    if any(own.shape[2] > 1 or ((own != 0) & (own != own.max())).mean() > 0.1 for own in extras):
+        return range(1, extras[0].shape[2] + 4)
+    return None
+
+
+def measure_reading(paths: Sequence[str], bands: Sequence[int] | None, channels: Sequence[str] = ()) -> NewSettings:
     """``LoadAnyImage``'s arguments; none for ordinary 8-bit files. Files that cannot be read are left to the check."""
     samples = {}
     for path in paths:
         try:
-            samples[path] = _sample(path)
+            samples[path] = _thinned(read_bands(path, Reading(channels=tuple(channels))))
         except CAGError:
             continue
-    if not samples:
-        return {} if bands is None else {'bands': list(bands)}
-    extras = [rows[:, 3:] for rows, colour, _ in samples.values() if colour and rows.shape[1] > 3]
-    # Band 4 of a colour TIFF is often near infrared under the name of alpha. True alpha is nearly all one value or 0.
-    if bands is None and any(own.shape[1] > 1 or ((own != 0) & (own != own.max())).mean() > 0.1 for own in extras):
-        bands = range(1, extras[0].shape[1] + 4)
+    bands = _all_bands(samples) if bands is None else bands
     reading = Reading.from_config(bands)
-    options: dict[str, Any] = {} if bands is None else {'bands': list(bands)}
-    deep = {
-        path: np.where(
-            has_data(rows, no_data) & ~np.isin(rows, _FILLERS) & (abs(rows.astype(float)) < 1e30), rows, np.nan
-        )[:, reading.indices(rows.shape[1], colour, path)]
-        for path, (rows, colour, no_data) in samples.items()
-        if rows.dtype != np.uint8
-    }
+    options: NewSettings = {} if bands is None else {'bands': list(bands)}
+    options.update({'channels': list(channels)} if channels else {})
+    deep = {path: reading.sample(raster, path) for path, raster in samples.items() if raster.pixels.dtype != np.uint8}
     if not deep or len({rows.shape[1] for rows in deep.values()}) > 1:
         return options
+    if any(header_for(path).planes for path in deep):  # one scan's values say little of the next one's
+        return {**options, 'own_range': EACH}
     for first, second in itertools.pairwise(deep):
-        if samples[first][0].dtype != samples[second][0].dtype:
-            highs = sorted(np.nanmax(abs(deep[path]), initial=0) for path in (first, second))
-            if highs[1] > 16 * highs[0]:
-                raise CAGError(
-                    f'{first} holds {samples[first][0].dtype} and {second} {samples[second][0].dtype}, on another '
-                    'scale. One range cannot read both: save them alike.'
-                )
-    columns = [column[np.isfinite(column)] for column in np.concatenate(list(deep.values())).T]
-    ranges = [_range(column) for column in columns]
-    shared = _range(np.concatenate(columns))
+        kinds = [samples[path].pixels.dtype for path in (first, second)]
+        highs = sorted(np.nanmax(abs(deep[path]), initial=0) for path in (first, second))
+        if kinds[0] != kinds[1] and highs[1] > 16 * highs[0]:
+            raise CAGError(
+                f'{first} holds {kinds[0]} and {second} {kinds[1]}, on another scale. One range cannot read both: '
+                'save them alike.'
+            )
+    rows = np.concatenate(list(deep.values()))
+    ranges, shared = list(map(_range, value_spread(rows))), _range(value_spread(rows.reshape(-1, 1))[0])
     # One range keeps the balance of colours, unless it would flatten a band.
-    if len(ranges) == 3 and all(4 * (high - low) > shared[1] - shared[0] for low, high in ranges):
-        return {**options, 'value_range': shared}
-    return {**options, 'value_range': ranges}
+    balanced = len(ranges) == 3 and all(4 * (high - low) > shared[1] - shared[0] for low, high in ranges)
+    return {**options, 'value_range': shared if balanced else ranges, 'own_range': 'outliers'}
+
+
+def matching_bands(source: str, target: str, bands: Sequence[int] | None) -> Sequence[int] | None:
+    """The target's bands that are the source's ``bands``, where both files name theirs, and in another order."""
+    try:
+        ours, theirs = ([name.strip().lower() for name in header_for(path).band_names] for path in (source, target))
+    except CAGError:
+        return bands
+    wanted = [ours[band - 1] for band in bands or range(1, len(ours) + 1) if band <= len(ours)]
+    if ours == theirs or len(wanted) < len(bands or [0]) or any(theirs.count(name) != 1 for name in wanted):
+        return bands
+    return [theirs.index(name) + 1 for name in wanted]

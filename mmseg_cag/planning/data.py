@@ -1,0 +1,210 @@
+"""From a user's folders to a checked and measured record of their data."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mmseg.registry import DATASETS
+
+from ..datasets.check import entries
+from ..datasets.examining import describe, examine_sets
+from ..datasets.transforms import load_image, load_label
+from ..datasets.union import SegDataset
+from ..engine.labelling.passes import covering_sample, evenly
+from ..errors import CAGError, raise_faults
+from ..formats.annotations import is_background
+from ..formats.annotations.labelme import MODEL_LABELLED, LabelmeExport
+from ..formats.class_file import doubtful_header
+from ..formats.class_list import ClassList
+from ..formats.images import pixel_size
+from ..formats.imperfect_labels import MergedLabels
+from ..formats.labels import ambiguous_255
+from ..formats.names import split_slice
+from ..formats.pairing import describe_rule
+from ..progress import note
+from ..records import NewSettings, Settings
+from ..report.pictures import spread_palette
+from .inputs import Inputs, LabelInputs, words_of
+from .label_habits import channel_endings
+from .label_source import LabelFlags, image_options, labelled_options
+from .measure import Looks, Structures, measure_looks, measure_structures
+from .ranges import MEASURED_IMAGES, matching_bands, measure_reading, sample_paths
+
+UNEVEN_PIXELS = 1.5  # training rescales its crops by about this much
+
+
+@dataclass(frozen=True)
+class Data:
+    metainfo: Settings
+    folders: Mapping[str, Settings]  # FolderDataset's arguments: source and target, and perhaps val and labelled
+    reading: Mapping[str, Settings]  # LoadAnyImage's, by domain
+    sets: Mapping[str, SegDataset]
+    pixels: np.ndarray  # (source images, classes)
+    looks: Mapping[str, Looks]  # by domain
+    labels: Structures
+    findings: str  # what was read, for people to check
+
+
+def _palette(classes: ClassList) -> list[list[int]]:
+    given: list[Any] = [classes.colours[name] for name in classes.names]
+    return [list(own[0]) if own else made for own, made in zip(given, spread_palette(len(given)), strict=True)]
+
+
+def loader_step(reading: Settings) -> NewSettings:
+    return {'type': 'LoadAnyImage', **reading}
+
+
+def label_flags(inputs: LabelInputs) -> LabelFlags:
+    typed = words_of(inputs.classes or ()), words_of(inputs.ignore)
+    return LabelFlags(*typed, inputs.label_channel, inputs.label_suffix, inputs.label_style)
+
+
+def in_class_order(options: NewSettings, scheme: ClassList, names: list[str]) -> NewSettings:
+    if 'label_format' in options or scheme.names == names:  # an export is matched by name
+        return options
+    if sorted(scheme.names) != sorted(names):
+        raise CAGError(f'The classes given for these labels are {scheme.names}. Name the same classes as {names}.')
+    values = options.get('label_values', range(len(names)))
+    return {**options, 'label_values': [values[scheme.names.index(name)] for name in names]}
+
+
+def _target_label_options(images: Path, labels: Path, flags: LabelFlags) -> tuple[NewSettings, ClassList]:
+    options, scheme = labelled_options(images, labels, replace(flags, suffix=None), partial=True)
+    if options.get('label_format') == 'labelme' and (unchecked := LabelmeExport(labels).unchecked()):
+        note(
+            f'warning: {len(unchecked)} files in {labels}, such as {unchecked[0]}, still have the flag '
+            f'{MODEL_LABELLED!r}. They are taken as true: correct them first, then clear the flag.'
+        )
+    return options, scheme
+
+
+def _folders(inputs: Inputs, flags: LabelFlags) -> tuple[dict[str, NewSettings], ClassList]:
+    source, scheme = labelled_options(Path(inputs.source_images), Path(inputs.source_labels), flags)
+    names, folders = scheme.names, {'source': source, 'target': image_options(Path(inputs.target_images))}
+    if 'label_format' in source:  # label maps beside an export count from its background
+        flags = replace(flags, classes=names, ignore=[word for word in flags.ignore if not word.isdigit()])
+    # Labels of the target domain hold the values that its validation labels do.
+    own = replace(
+        flags,
+        classes=words_of(inputs.val_classes or flags.classes),
+        ignore=words_of(flags.ignore if inputs.val_ignore is None else inputs.val_ignore),
+    )
+    if inputs.val_images and inputs.val_labels:
+        folders['val'] = in_class_order(*labelled_options(Path(inputs.val_images), Path(inputs.val_labels), own), names)
+    if inputs.target_labels:
+        given = _target_label_options(Path(inputs.target_images), Path(inputs.target_labels), own)
+        folders['labelled'] = in_class_order(*given, names)
+        others = [folders[name] for name in ('source', 'val') if name in folders]
+        by_255 = [own.get('label_values') == [[0], [255]] for own in (folders['labelled'], *others)]
+        if by_255[0] and not any(by_255[1:]):  # unlike in the other sets, so 255 may mark what is not labelled
+            raise ambiguous_255(inputs.target_labels)
+    return folders, scheme
+
+
+def _reading(inputs: Inputs, folders: Mapping[str, Settings], flags: LabelFlags) -> dict[str, NewSettings]:
+    source, target = (sample_paths(folders[domain], flags.channels) for domain in ('source', 'target'))
+    bands = inputs.target_bands or inputs.bands
+    if source and target and not inputs.target_bands and (matched := matching_bands(source[0], target[0], bands)):
+        if matched != bands:
+            note(f"By their names, the source's bands are the target's {matched}, which are read in that order.")
+        bands = matched
+    return {
+        'source': measure_reading(source, inputs.bands, flags.channels),
+        'target': measure_reading(target, bands, flags.channels),
+    }
+
+
+def _check_classes(pixels: Mapping[str, Mapping[str, int]], flags: LabelFlags, by_name: bool) -> None:
+    """``pixels`` has each labelled set's, by class."""
+    names, absent = list(pixels['source']), [name for name, count in pixels['source'].items() if not count]
+    spare = not by_name and not any(own[names[-1]] for own in pixels.values())
+    first = doubtful_header(Path(flags.classes[0])) if spare and len(flags.classes) == 1 else None
+    if first is not None and not is_background(first):
+        raise CAGError(
+            f'{flags.classes[0]} has one name more than the labels use, so {first!r} may be a header, which would '
+            'shift every class. If it is, remove it. If it is a class, put "name" on a line above it.'
+        )
+    if len(names) - len(absent) < 2:
+        raise CAGError('The labels in --source-labels show fewer than two classes. Check --classes and --ignore.')
+    if absent:
+        note(f'warning: no source label has {", ".join(absent)}, so that cannot be learnt. Check --classes.')
+
+
+def _usual_pixel_size(dataset: SegDataset) -> float | None:
+    """In metres, if every file says."""
+    paths = (dataset.get_data_info(index)['img_path'] for index in range(len(dataset)))
+    sizes = {}
+    for file, path in {split_slice(path)[0]: path for path in paths}.items():
+        if (size := pixel_size(path)) is None:
+            return None
+        sizes[file] = size
+    usual = float(np.quantile(list(sizes.values()), 0.5, method='lower'))
+    if odd := [file for file, size in sizes.items() if max(size / usual, usual / size) > UNEVEN_PIXELS]:
+        note(
+            f'warning: one scale serves a domain, but the pixels of {len(odd)} files are far from its usual '
+            f'{usual:.3g} m: {", ".join(odd[:10])}. Resample them to that.'
+        )
+    return usual
+
+
+def looks_of(dataset: SegDataset) -> Looks:
+    shown = evenly(len(dataset), MEASURED_IMAGES)
+    looks = measure_looks(load_image(dataset.get_data_info(index)) for index in shown)
+    return replace(looks, pixel_size=_usual_pixel_size(dataset), count=len(dataset))
+
+
+def structures_of(dataset: SegDataset, pixels: np.ndarray | None = None) -> Structures:
+    """With ``pixels[image, class]``, the images are chosen to show every class."""
+    shown = evenly(len(dataset), MEASURED_IMAGES) if pixels is None else covering_sample(pixels, MEASURED_IMAGES)
+    labels = (load_label(dataset.get_data_info(index)) for index in shown)
+    return measure_structures(labels, len(dataset.metainfo['classes']))
+
+
+def _pairing_rules(sets: Mapping[str, SegDataset]) -> list[str]:
+    lines = []
+    for name, dataset in sets.items():
+        info = dataset.get_data_info(0)
+        if 'seg_map_path' in info:
+            image, label = (os.path.basename(split_slice(info[key])[0]) for key in ('img_path', 'seg_map_path'))
+            shared = len(dataset) > 1 and dataset.get_data_info(1)['seg_map_path'] == info['seg_map_path']
+            rule = f'{label} lists images by name, such as {image}' if shared else describe_rule(image, label)
+            lines.append(f'{name}: {rule}')
+            readers = [own['label_codec'] for own in entries(dataset)]
+            if merged := [file for own in readers if isinstance(own, MergedLabels) for file in own.files]:
+                lines.append(f'{name}: {len(merged)} further masks, such as {merged[0]}, are merged with the first')
+    return lines
+
+
+def read_data(inputs: Inputs) -> Data:
+    """Every file is read once, and all faults are raised together."""
+    flags = label_flags(inputs)
+    if channels := channel_endings(Path(inputs.source_images), Path(inputs.source_labels)):
+        note(f'Each band is a file of its own, and their names end in {", ".join(channels)}.')
+        flags = replace(flags, channels=channels)
+    folders, scheme = _folders(inputs, flags)
+    metainfo, reading = {'classes': scheme.names, 'palette': _palette(scheme)}, _reading(inputs, folders, flags)
+    settings = {
+        name: {
+            'type': 'FolderDataset',
+            'metainfo': metainfo,
+            **options,
+            'pipeline': [loader_step(reading.get(name, reading['target']))],
+        }
+        for name, options in folders.items()
+    }
+    found, pixels = examine_sets(settings)
+    raise_faults(found['faults'], shown=len(found['faults']))
+    counted = {name: found[name]['pixels'] for name in folders if name != 'target'}
+    _check_classes(counted, flags, folders['source'].get('label_format') not in (None, 'yolo'))
+    sets = {name: DATASETS.build(own) for name, own in settings.items()}
+    looks = {domain: looks_of(sets[domain]) for domain in ('source', 'target')}
+    if looks['source'].bands != looks['target'].bands:
+        raise CAGError(
+            f'{inputs.source_images} has {looks["source"].bands} bands and {inputs.target_images} has '
+            f'{looks["target"].bands}. Pick those that both have, with --bands and --target-bands.'
+        )
+    findings = '\n'.join([*_pairing_rules(sets), describe(found)])
+    return Data(metainfo, folders, reading, sets, pixels, looks, structures_of(sets['source'], pixels), findings)

@@ -1,0 +1,58 @@
+"""What a run may spend on each kind of device, and with which recipe."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import torch
+
+Value = TypeVar('Value')
+# For each effort: the factor on every length, the factor on an image's area, and the number of stages.
+EFFORTS = {'quick': (0.3, 0.6, 2), 'normal': (1.0, 1.0, 3), 'thorough': (4.0, 2.0, 4)}
+
+
+@dataclass(frozen=True)
+class Choice(Generic[Value]):
+    value: Value
+    reason: str
+
+
+@dataclass(frozen=True)
+class Partner:
+    sizes: tuple[str, ...]  # of DINOv2; the first whose weights can be had is taken
+    side: int  # it sees an image as about this many pixels square
+    views: tuple[int, int] | None  # how many such source and target images a frozen one encodes
+
+
+@dataclass(frozen=True)
+class Device:
+    recipe: str
+    output_stride: int
+    areas: tuple[int, int]  # the least and the usual most pixels of an image at the working scale
+    crops: tuple[int, int]
+    pretrain: int  # iterations at the smallest crop and a batch of 4
+    stage: int
+    labelled_pixels: int  # how much of the target a stage labels
+    workers: int
+    opinion: tuple[int, int] = (0, 0)  # the second opinion's source cells, and its steps
+    partner: Partner | None = None
+
+
+PAIRED = {
+    'cpu': Device(
+        'cag/pair_cpu.py', 2, (192**2, 550**2), (128, 160), 500, 90, 10_000_000, 0,
+        partner=Partner(('small',), 400, (64, 48)),
+    ),
+    'cuda': Device(
+        'cag/pair_gpu.py', 2, (448**2, 1100**2), (384, 512), 4000, 1000, 3_000_000_000, 4,
+        partner=Partner(('base', 'small'), 800, None),
+    ),
+}  # fmt: skip
+# One network: where DINOv2's weights cannot be had, and where there is no source to teach a partner.
+DEVICES = {
+    'cpu': Device('cag/auto_cpu.py', 2, (192**2, 550**2), (128, 160), 750, 150, 10_000_000, 0, (30_000, 350)),
+    'cuda': Device('cag/auto_gpu.py', 4, (448**2, 1100**2), (384, 512), 6000, 1000, 3_000_000_000, 4, (200_000, 1000)),
+}
+
+
+def default_device() -> str:
+    return 'cuda' if torch.cuda.is_available() else 'cpu'

@@ -1,0 +1,103 @@
+"""The scale, the crop and the flips, from what the images and labels show."""
+
+import numpy as np
+
+from ..records import NewSettings
+from .devices import Choice, Device
+from .measure import Looks, Structures, likeness
+
+# The thinnest class should be this many output cells wide: where that is cheap, and at the least.
+_AMPLE_CELLS, _LEAST_CELLS = 4, 1.5
+_SCENE_SHARE = 0.625
+_LEAST_REGIONS, _REGIONS_A_CROP = 2, 2.4
+_MOST_ENLARGED, _MOST_MATCHED = 2, 4
+_ABSURD_RATIO = 20  # between pixel sizes; one of them is then a program's default, and no measurement
+SAME_FRAMING = 0.3
+_UPRIGHT, _SIDED = 0.1, 0.4
+
+
+def framed_alike(source: Looks, target: Looks) -> bool:
+    """Whether the images are views of one kind of thing, such as a street or an eye, and not tiles of a surface."""
+    return min(likeness(looks.layouts, looks.layouts) for looks in (source, target)) > SAME_FRAMING
+
+
+def usual_area(looks: Looks) -> float:
+    return float(np.median(looks.sizes.prod(1)))
+
+
+def _thinnest(labels: Structures) -> float:
+    """Of many classes, the few thinnest are passed over: they may be specks."""
+    widths = labels.widths[np.isfinite(labels.widths)]
+    return float(np.quantile(widths, 0.2, method='lower')) if len(widths) else np.inf
+
+
+def _broad(labels: Structures) -> float:
+    """The usual width of a region. The largest class is left out: it is what the others are seen against."""
+    others = np.isfinite(labels.widths) & (np.arange(len(labels.shares)) != labels.shares.argmax())
+    return float(np.average(labels.widths[others], weights=labels.shares[others])) if others.any() else 0
+
+
+def _pixel_ratio(source: Looks, target: Looks) -> float | None:
+    if not (source.pixel_size and target.pixel_size):
+        return None
+    ratio = target.pixel_size / source.pixel_size
+    return ratio if max(ratio, 1 / ratio) < _ABSURD_RATIO else None
+
+
+def choose_scales(
+    source: Looks, target: Looks, labels: Structures, device: Device, area_factor: float
+) -> Choice[dict[str, float]]:
+    width, framed = _thinnest(labels), framed_alike(source, target)
+    least, usual = device.areas[0], device.areas[1] * area_factor
+    ample, needed = (cells * device.output_stride / width for cells in (_AMPLE_CELLS, _LEAST_CELLS))
+    affordable = (usual / usual_area(source)) ** 0.5
+    if not framed:  # a large scene is many tiles, and is no reason to look less closely
+        affordable = max(affordable, ample * _SCENE_SHARE)
+    # Thin classes may overrun the budget, but a framed view only so far: it needs its context in the crop.
+    scale = max(
+        min(ample, affordable, 1), min(needed, 1.5 * affordable if framed else np.inf, device.output_stride / 2)
+    )
+    # Broad classes are told by their context, which a crop must hold. Thin ones give way to that, by up to a half.
+    scale = min(scale, max(device.crops[1] / (_LEAST_REGIONS * max(_broad(labels), 1)), min(needed, 1) / 2))
+    ratio = _pixel_ratio(source, target)
+    smallest = usual_area(source) if framed else min(usual_area(source), usual_area(target) * (ratio or 1) ** 2)
+    scale = max(scale, min((least / smallest) ** 0.5, _MOST_ENLARGED * device.output_stride / 2))
+    scale = min(scale, _MOST_MATCHED / (ratio or 1))  # enlarging the target further would show nothing more
+    reason = f'Thin classes are about {width:.1f} pixels wide in the source, and {width * scale:.1f} at this scale. '
+    if ratio:
+        other = scale * ratio
+        reason += f'The files say that a target pixel is {ratio:.3g} times the size of a source pixel.'
+    elif framed:
+        other = scale * (usual_area(source) / usual_area(target)) ** 0.5
+        reason += 'The images are framed alike, so the target is brought to the same size as the source.'
+    else:
+        other = scale
+        reason += 'The images look like tiles, so a pixel is taken to be the same size in both domains.'
+    return Choice({'source': float(f'{scale:.3g}'), 'target': float(f'{other:.3g}')}, reason)
+
+
+def resize_arguments(looks: Looks, scale: float, framed: bool) -> NewSettings:
+    # OpenCV averages four bands at most.
+    method = {'interpolation': 'area'} if scale < 0.5 and looks.bands <= 4 else {}
+    areas = looks.sizes.prod(1)
+    if framed and areas.max() > 1.5 * areas.min():  # one view at several resolutions
+        return {'scale': tuple(round(side * scale) for side in np.median(looks.sizes, axis=0).tolist()), **method}
+    return {'scale_factor': scale, **method}
+
+
+def choose_crop(labels: Structures, scale: float, shortest: float, device: Device) -> Choice[int]:
+    broad = _broad(labels) * scale
+    side = min(np.clip(round(_REGIONS_A_CROP * broad / 32) * 32, *device.crops), max(shortest // 32 * 32, 64))
+    return Choice(int(side), f'Regions are about {broad:.0f} pixels across at that scale; a crop should hold a few.')
+
+
+def choose_mirror(labels: Structures) -> Choice[bool]:
+    if labels.sided > _SIDED:
+        return Choice(False, 'Two classes would swap places, as left and right lungs do, so images are not mirrored.')
+    return Choice(True, "No two classes are each other's mirror image, so images are mirrored.")
+
+
+def choose_turn(labels: Structures) -> Choice[bool]:
+    if labels.upright > _UPRIGHT or labels.sided > _SIDED:
+        return Choice(False, 'The classes have their places in the frame, so crops stay upright.')
+    return Choice(True, 'The classes lie anywhere in the frame, so crops are turned too.')

@@ -1,0 +1,180 @@
+"""What a user's own config and checkpoint say of their model and its data."""
+
+import copy
+import inspect
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from mmengine.config import Config
+from mmseg.registry import DATASETS
+
+from ..datasets.union import SegDataset, build_union, configured_classes, kind_of, members, prediction_steps
+from ..errors import CAGError
+from ..progress import note
+from ..records import NewSettings, Settings
+from ..report.pictures import spread_palette
+from ..storage.checkpoints import check_class_order, read_checkpoint, stored_classes
+from .data import loader_step
+from .inputs import Folder
+from .label_source import LabelFlags, labelled_options
+from .ranges import measure_reading, sample_paths
+
+STAND_IN = 'model_labelled'
+_SEGMENTORS = ('EncoderDecoder', 'CascadeEncoderDecoder', 'CAGSegmentor', 'PairedSegmentor')
+_GEOMETRY = ('Resize', 'ResizeShortestEdge', 'ResizeToMultiple', 'Pad', 'PackSegInputs')
+
+
+@dataclass(frozen=True)
+class Given:
+    """The user's config and checkpoint."""
+
+    cfg: Config
+    checkpoint: Path
+    metainfo: NewSettings
+
+    @property
+    def paired(self) -> bool:
+        return kind_of(self.cfg.model) == 'PairedSegmentor'
+
+
+def open_given(cfg: Config, config: Path, checkpoint: Path) -> Given:
+    kind = kind_of(cfg.get('model') or {})
+    if kind not in _SEGMENTORS:
+        raise CAGError(f'model.type in {config} is {kind!r}. Only {", ".join(_SEGMENTORS)} can be adapted.')
+    if not prediction_steps(cfg):
+        raise CAGError(f'{config} does not say how images are prepared. Give it a test_pipeline.')
+    heads = cfg.model.decode_head
+    count = max((heads[-1] if isinstance(heads, list) else heads).get('num_classes', 2), 2)
+    stored = stored_classes(weights := read_checkpoint(checkpoint))
+    check_class_order(weights, configured_classes(cfg), checkpoint)
+    named = [list(names) for names in (configured_classes(cfg), stored.get('classes', ())) if len(names) == count]
+    classes = named[0] if named else [f'class {index}' for index in range(count)]
+    palette = stored.get('palette')
+    palette = palette if palette is not None and len(palette) == count else spread_palette(count)
+    return Given(cfg, checkpoint.resolve(), {'classes': classes, 'palette': [list(map(int, rgb)) for rgb in palette]})
+
+
+def model_settings(given: Given) -> NewSettings:
+    model = copy.deepcopy(given.cfg.to_dict()['model'])
+    model['type'] = 'PairedSegmentor' if given.paired else 'CAGSegmentor'
+    model.pop('pretrained', None)
+    model['backbone'].pop('init_cfg', None)  # the checkpoint has the weights
+    preprocessor = model.setdefault(
+        'data_preprocessor', given.cfg.to_dict().get('data_preprocessor') or {'type': 'SegDataPreProcessor'}
+    )
+    if not preprocessor.get('size') and not preprocessor.get('size_divisor'):
+        preprocessor['size_divisor'] = 1
+    model['test_cfg'] = model.get('test_cfg') or {'mode': 'whole'}
+    return model
+
+
+def own_optimiser(given: Given) -> tuple[NewSettings, float]:
+    """The user's own, and a rate at which a model that it trained can go on."""
+    settings = copy.deepcopy(given.cfg.to_dict().get('optim_wrapper'))
+    if not settings:
+        keys = {'custom_keys': {'backbone': {'lr_mult': 0.1}}}
+        return {'type': 'OptimWrapper', 'optimizer': {'type': 'AdamW', 'lr': 5e-4}, 'paramwise_cfg': keys}, 5e-4
+    adaptive = 'Adam' in kind_of(settings['optimizer'])
+    if not adaptive and not settings.get('clip_grad'):
+        settings['clip_grad'] = {'max_norm': 10}  # BatchNorm is frozen now, and no longer tames a large step
+    return settings, settings['optimizer']['lr'] / (3 if adaptive else 10)
+
+
+def own_source(given: Given, wanted: bool) -> SegDataset | None:
+    """The config's training set, if its files are there."""
+    loader = given.cfg.get('train_dataloader')
+    if not wanted or not loader:
+        return None
+    parts = members(loader['dataset'])
+    if any(part.settings.get('data_prefix', {}).get('seg_map_path', '').endswith(STAND_IN) for part in parts):
+        return None
+    try:
+        dataset = build_union(parts)
+        if len(dataset) and os.path.exists(dataset.get_data_info(0)['img_path']):
+            return dataset
+        reason = 'no image was found'
+    except (CAGError, OSError, ValueError, AssertionError) as error:
+        reason = str(error).splitlines()[0]
+    note(f"The config's training data is not there ({reason}), so the model is adapted without it.")
+    return None
+
+
+def _training_steps(given: Given) -> list[Settings]:
+    loader = given.cfg.get('train_dataloader')
+    return members(loader['dataset'])[0].steps if loader else []
+
+
+def mirrors(given: Given) -> bool:
+    """Only if the model was trained so, or nothing is known: left and right may be classes."""
+    steps = _training_steps(given)
+    return not steps or any('Flip' in kind_of(step) and step.get('prob', 1) for step in steps)
+
+
+def crop_size(given: Given, default: int) -> Sequence[int]:
+    sizes = [step.get('crop_size') for step in _training_steps(given)] + [
+        given.cfg.model.get('data_preprocessor', {}).get('size')
+    ]
+    size = next((size for size in sizes if size), default)
+    return (size, size) if isinstance(size, int) else tuple(size)
+
+
+def pipelines(
+    given: Given, target: Settings, crop: Sequence[int], ragged: float = 0
+) -> tuple[list[Settings], list[Settings]]:
+    """For training and for prediction, both from the steps that the config predicts with."""
+    loader, *steps = (dict(step) for step in prediction_steps(given.cfg))
+    if kind_of(loader) in ('LoadImageFromFile', 'LoadAnyImage') and loader.get('color_type', 'color') == 'color':
+        channels = loader.get('channels', ())
+        reading = measure_reading(sample_paths(target, channels), loader.get('bands'), channels)
+        loader = loader_step(reading) if reading else {'type': 'LoadImageFromFile'}
+    steps = [step for step in steps if not kind_of(step).startswith('Load')]
+    resizes = [step for step in steps if kind_of(step) in _GEOMETRY[:2]][:1]
+    cropping: NewSettings = {'type': 'RandomScaledCrop', 'crop_size': crop, 'ratio_range': (0.7, 1.4)}
+    cropping |= {'ragged': ragged} if ragged else {}
+    if resizes and kind_of(resizes[0]) == 'Resize' and resizes[0].get('keep_ratio'):
+        scale = resizes.pop()
+        cropping |= {key: scale[key] for key in ('scale', 'scale_factor', 'interpolation') if scale.get(key)}
+        cropping |= {'scale': (scale['scale'],) * 2} if isinstance(scale.get('scale'), int) else {}
+    labels: Settings = {'type': 'LoadAnnotations'}
+    ending: list[Settings] = [{'type': 'RandomFlip', 'prob': 0.5 * mirrors(given)}, {'type': 'PackSegInputs'}]
+    pixels = [step for step in steps if kind_of(step) not in _GEOMETRY]
+    return [loader, labels, *resizes, cropping, *pixels, *ending], [loader, *steps[:-1], labels, steps[-1]]
+
+
+def _label_values(given: Given) -> NewSettings:
+    """New label maps hold class indices, or the values of the config's own validation set."""
+    loader = given.cfg.get('val_dataloader')
+    own = members(loader['dataset'])[0].settings if loader else {}
+    if own and (kind := DATASETS.get(kind_of(own))):  # Potsdam, LoveDA and ADE20K have it as their default
+        default = inspect.signature(kind).parameters.get('reduce_zero_label')
+        own = {'reduce_zero_label': default is not None and default.default is True, **own}
+    keys = ('label_values', 'ignore_values', 'label_channel', 'label_style', 'reduce_zero_label')
+    stated = {key: own[key] for key in keys if own.get(key) is not None and own[key] is not False}
+    return {} if 'label_format' in own else stated
+
+
+def labelled_folder(
+    given: Given, images: Folder, labels: Folder, partial: bool, flags: LabelFlags | None = None, some: bool = False
+) -> NewSettings:
+    """The ``FolderDataset`` arguments for labels of the model's classes. Where ``flags`` say nothing of their values,
+    they are taken to be those of the config's own validation set."""
+    flags, names = flags or LabelFlags(), given.metainfo['classes']
+    values = {} if flags.ignore or flags.style or flags.channel is not None else _label_values(given)
+    numbered = bool(values) or any('=' in name for name in names)  # bare names leave 0/255 masks to be recognised
+    shift = int(bool(values.pop('reduce_zero_label', False)))
+    typed = [f'{name}={index + shift}' for index, name in enumerate(names)] if numbered else names
+    channels = prediction_steps(given.cfg)[0].get('channels', ())
+    flags = replace(flags, classes=typed, ignore=flags.ignore or ['0', '255'] * shift, channels=channels)
+    options, _ = labelled_options(Path(images), Path(labels), flags, partial, some)
+    return options if 'label_format' in options else {**options, **values}
+
+
+def own_validation(given: Given, target: Settings) -> NewSettings | None:
+    """A work dir of ours keeps its validation set, if it is adapted to the same target as before."""
+    if not (given.cfg.get('val_dataloader') and given.cfg.get('target_dataloader')):
+        return None
+    before, val = (members(given.cfg[key]['dataset'])[0].settings for key in ('target_dataloader', 'val_dataloader'))
+    same = kind_of(val) == 'FolderDataset' and before.get('data_prefix') == target['data_prefix']
+    return {key: value for key, value in val.items() if key not in ('type', 'metainfo', 'pipeline')} if same else None

@@ -3,6 +3,7 @@
 from functools import partial
 
 from ..moved import moved_attribute
+from .assessment import AssessmentHook, TrustHook
 from .labelling.anchor_hook import AnchorHook
 from .labelling.calibration import CalibrationHook
 from .optim import PhaseOptimWrapper
@@ -16,6 +17,7 @@ from .verdict import VerdictHook
 __getattr__ = partial(moved_attribute, __name__)
 __all__ = [
     'AnchorHook',
+    'AssessmentHook',
     'CAGRunner',
     'CAGTrainLoop',
     'CalibrationHook',
@@ -23,5 +25,6 @@ __all__ = [
     'KeptViewsHook',
     'PhaseCheckpointHook',
     'PhaseOptimWrapper',
+    'TrustHook',
     'VerdictHook',
 ]

@@ -5,7 +5,6 @@ import random
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from mmengine.dataset import pseudo_collate
@@ -13,6 +12,7 @@ from mmengine.dataset import pseudo_collate
 from ...datasets import FolderDataset, PseudoLabelDataset
 from ...datasets.union import DatasetUnion, SegDataset
 from ...models.protocols import Sampler
+from ...records import Batch, Entry, Item
 
 _FLIPPED_AXES = {'vertical': (0,), 'horizontal': (1,), 'diagonal': (0, 1)}
 
@@ -43,7 +43,7 @@ class Stream:
         order = getattr(self.dataset, 'epoch', range(len(self.dataset)))
         return order if self.pool is None else np.array(order)[np.isin(order, self.pool)].tolist()
 
-    def sample(self, position: int) -> dict[str, Any]:
+    def sample(self, position: int) -> Item:
         seed = derive_seed(self.seed, position)
         # mmseg's transforms draw from the global generators.
         np.random.seed(seed)
@@ -63,7 +63,7 @@ class Stream:
         return _placed(dataset.pipeline, {**dataset.get_data_info(int(index)), **extras}, int(index))
 
 
-def _placed(pipeline: Callable[[dict[str, Any]], dict[str, Any]], info: dict[str, Any], index: int) -> dict[str, Any]:
+def _placed(pipeline: Callable[[Entry], Item], info: Entry, index: int) -> Item:
     """The sample, with where its crop lies in its image if the steps have left that in ``info``."""
     item = pipeline(info)
     if 'crop_corners' in info:
@@ -80,7 +80,7 @@ class Batches:
     rank: int
     world_size: int
 
-    def __getitem__(self, step: int) -> dict[str, Any]:
+    def __getitem__(self, step: int) -> Batch:
         samples = []
         for stream in self.streams:
             first = stream.start + (step * self.world_size + self.rank) * stream.batch_size

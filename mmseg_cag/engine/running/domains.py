@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from mmengine.device import get_device
@@ -13,9 +12,10 @@ from mmseg.registry import DATASETS
 from ...datasets.cache import scene_folder
 from ...datasets.check import check_dataset, count_pixels, data_digest, entries, in_threads, shared_images
 from ...datasets.pseudo_label import build_target
-from ...datasets.union import Member, SegDataset, Settings, build_union, members, prediction_steps
+from ...datasets.union import Member, SegDataset, build_union, members, prediction_steps
 from ...datasets.whole_images import crop_keeps_place, fixed_resize, refuse_unsuited, resize_step, whole_image_steps
 from ...errors import CAGError, DamagedFileError, config_key, raise_faults
+from ...records import Settings
 from ...storage.files import read_arrays, write_arrays
 from ...storage.work_dir import WorkDir
 from ..labelling.passes import evenly
@@ -36,7 +36,7 @@ _KEYS = {'source': 'train_dataloader', 'target': 'target_dataloader'}
 class Domains:
     """Built from the config's ``train_dataloader``, ``target_dataloader`` and ``pass_scales``."""
 
-    def __init__(self, cfg: Mapping[str, Any], work_dir: WorkDir) -> None:
+    def __init__(self, cfg: Settings, work_dir: WorkDir) -> None:
         source, target = (_loader_settings(cfg, key) for key in ('train_dataloader', 'target_dataloader'))
         self._scales, self._work_dir = cfg.get('pass_scales') or {}, work_dir
         with config_key('train_dataloader.dataset'):
@@ -132,7 +132,7 @@ class Domains:
     def whole_target(self) -> SegDataset:
         return build_union(self._whole_members['target'], labelled=False)
 
-    def _origin(self, domain: str, dataset: SegDataset) -> list[Any]:
+    def _origin(self, domain: str, dataset: SegDataset) -> list[object]:
         scale = self._scales.get(domain)
         usual: list[Settings] = [{'type': name} for name in ('LoadImageFromFile', 'LoadAnnotations', 'PackSegInputs')]
         usual += [] if scale is None else [resize_step(scale)]
@@ -141,11 +141,11 @@ class Domains:
         return [on_main(lambda: data_digest(dataset, log)), scale, *steps]
 
     @cached_property
-    def source_origin(self) -> list[Any]:
+    def source_origin(self) -> list[object]:
         return self._origin('source', self.source)
 
     @cached_property
-    def target_origin(self) -> list[Any]:
+    def target_origin(self) -> list[object]:
         return self._origin('target', self.target)
 
     @cached_property
@@ -171,7 +171,7 @@ class Domains:
         return counted
 
 
-def _loader_settings(cfg: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+def _loader_settings(cfg: Settings, key: str) -> Settings:
     settings = cfg.get(key)
     if not isinstance(settings, Mapping) or 'dataset' not in settings:
         raise CAGError(f'The config needs {key} = dict(batch_size=..., dataset=...).')

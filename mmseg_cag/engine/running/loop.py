@@ -9,23 +9,26 @@ from typing import Any
 
 import torch
 from mmengine.hooks import LoggerHook
-from mmengine.runner import BaseLoop
+from mmengine.runner import BaseLoop, Runner
 from mmseg.registry import LOOPS
 from torch.utils.data import DataLoader
 
 from ...errors import CAGError
 from ...models import CAGSegmentor
 from ...progress import console, time_left
+from ...records import Batch, PhaseResult, Stored
 from ...storage.checkpoints import fitting_state, load_network, read_checkpoint, save_checkpoint
 from ...storage.files import write_json
 from ...storage.work_dir import WorkDir
+from ..assessment import AssessmentHook
+from ..assessment.estimate import too_thin
 from ..recovery.loading import load
 from ..recovery.ranks import Termination, announce, log, on_main
 from ..recovery.resume import Progress, as_begun, check_schedule, find_resume_point
 from ..schedule import Phase, build_schedule
 from ..verdict import Verdict, VerdictHook, last_phase
 from .domains import Domains
-from .results import INITIAL, results_table, stored_result, write_summary
+from .results import INITIAL, describe_expected, results_table, stored_result, write_summary
 from .trainer import PhaseTrainer, rate_scale
 
 _UNLOGGED_INTERVAL = 50
@@ -45,7 +48,7 @@ class CAGTrainLoop(BaseLoop):
 
     epoch, max_epochs = 0, 1
 
-    def __init__(self, runner: Any, dataloader: Any, val_interval: int | None = None, **schedule: Any) -> None:
+    def __init__(self, runner: Runner, dataloader: object, val_interval: int | None = None, **schedule: Any) -> None:
         if not isinstance(runner.model, CAGSegmentor) or not hasattr(runner, 'files'):
             raise CAGError("CAGTrainLoop needs runner_type='CAGRunner' and model.type='CAGSegmentor' in the config.")
         self.phases, self.val_interval = build_schedule(schedule), val_interval
@@ -58,10 +61,11 @@ class CAGTrainLoop(BaseLoop):
         self.progress = Progress()
         self.max_iters = 0
         self._snapshot: Path | None = None
-        self._opened: dict[Path, dict[str, Any]] = {}
+        self._opened: dict[Path, Stored] = {}
         self._verdict: Verdict | None = None
+        self._expected = too_thin('this config gathers none. Those that `mmseg-cag init` writes do')
         self._snapshot_wanted = False
-        self._results: list[dict[str, Any]] = []
+        self._results: list[PhaseResult] = []
         self._termination = Termination()
 
     @property
@@ -103,17 +107,18 @@ class CAGTrainLoop(BaseLoop):
                 self._run_phase(phase)
             reason = self._verdict.reason if self._verdict else ''
             table = results_table(self._results)
-            announce(f'Finished. Scores by phase:\n{table}\n{reason}\nResults are in {self.files.root}')
+            expected = describe_expected(self._expected)
+            announce(f'Finished. Scores by phase:\n{table}\n{reason}\n{expected}\nResults are in {self.files.root}')
             self.runner.call_hook('after_train')
         return self.model
 
-    def _read(self, path: Path) -> dict[str, Any]:
+    def _read(self, path: Path) -> Stored:
         """A checkpoint, kept until :meth:`_take` so that a resume reads it once."""
         if path not in self._opened:
             self._opened[path] = read_checkpoint(path)
         return self._opened[path]
 
-    def _take(self, path: Path) -> dict[str, Any]:
+    def _take(self, path: Path) -> Stored:
         return self._opened.pop(path, None) or read_checkpoint(path)
 
     def _load(self, name: str) -> None:
@@ -123,8 +128,13 @@ class CAGTrainLoop(BaseLoop):
     def _judge(self) -> VerdictHook | None:
         return next((hook for hook in self.runner.hooks if isinstance(hook, VerdictHook)), None)
 
-    def _stored_result(self, name: str) -> dict[str, Any] | None:
-        return stored_result(self.files, name) if self._judge is None or self._judge.knows(self.files, name) else None
+    @property
+    def _assessor(self) -> AssessmentHook | None:
+        return next((hook for hook in self.runner.hooks if isinstance(hook, AssessmentHook)), None)
+
+    def _stored_result(self, name: str) -> PhaseResult | None:
+        known = all(hook.knows(self.files, name) for hook in (self._judge, self._assessor) if hook is not None)
+        return stored_result(self.files, name) if known else None
 
     def _recall_finished_phases(self) -> None:
         """Gather their results, scoring again any that a kill left unscored, and load the last one's weights."""
@@ -133,7 +143,7 @@ class CAGTrainLoop(BaseLoop):
             result = on_main(partial(self._stored_result, name)) if self.iter else None
             if result is None and name != INITIAL:
                 self._load(name)
-            elif result is None and self._judge is not None:
+            elif result is None and (self._judge or self._assessor):
                 self._save(self.files.model(INITIAL), Progress())  # the verdict may choose it
             self._results.append(result or self._score(name, iters))
         if finished:
@@ -174,7 +184,7 @@ class CAGTrainLoop(BaseLoop):
         self._results.append(self._score(phase.name, done.finished[-1]['iters']))
         self._summarise()
 
-    def _run_iter(self, batch: dict[str, Any], length: int) -> None:
+    def _run_iter(self, batch: Batch, length: int) -> None:
         progress, runner = self.progress, self.runner
         self._trainer.prepare(progress.step)
         runner.call_hook('before_train_iter', batch_idx=self.iter, data_batch=batch)
@@ -247,10 +257,10 @@ class CAGTrainLoop(BaseLoop):
         except (RuntimeError, ValueError) as error:
             raise CAGError(f'{path} does not fit this config ({error}). Resume with {self.files.config}.') from error
 
-    def _score(self, name: str, iters: int) -> dict[str, Any]:
+    def _score(self, name: str, iters: int) -> PhaseResult:
         metrics = {} if self.runner.val_loop is None else self.runner.val_loop.run()
         scores = {key: float(value) for key, value in metrics.items() if math.isfinite(value)}
-        result = {'name': name, 'iters': iters, 'metrics': scores}
+        result: PhaseResult = {'name': name, 'iters': iters, 'metrics': scores}
         self.runner.call_hook('after_phase', name=name)
         on_main(lambda: write_json(self.files.result(name), result))
         return result
@@ -262,5 +272,9 @@ class CAGTrainLoop(BaseLoop):
             self._verdict = on_main(
                 lambda: self._judge.decide(self.files, names, labelled) if self._judge else last_phase(names)
             )
-        on_main(lambda: write_summary(self.files, self._results, [phase.name for phase in self.phases], self._verdict))
+        if self._assessor and self._verdict:
+            assessor, chosen = self._assessor, self._verdict.chosen
+            self._expected = on_main(lambda: assessor.expectation(self.files, chosen))
+        planned = [phase.name for phase in self.phases]
+        on_main(lambda: write_summary(self.files, self._results, planned, self._verdict, self._expected))
         self.runner.call_hook('after_summary')

@@ -15,6 +15,7 @@ from prettytable import PrettyTable
 from ...datasets.benchmarks import CITYSCAPES_IDS
 from ...equations import IGNORE
 from ...errors import CAGError
+from ...records import NewSettings
 from ...storage.files import write_bytes
 from ..recovery.ranks import log
 
@@ -65,7 +66,7 @@ class ClassIoUMetric(BaseMetric):
         self.output_dir, self.cityscapes_ids, self.format_only = output_dir, cityscapes_ids, format_only
 
     @BaseMetric.dataset_meta.setter
-    def dataset_meta(self, dataset_meta: dict[str, Any]) -> None:
+    def dataset_meta(self, dataset_meta: NewSettings) -> None:
         self._dataset_meta = dataset_meta
         named = {name for names in (self.unscored, *self.means.values(), *self.dropped.values()) for name in names}
         if unknown := sorted(named - set(dataset_meta['classes'])):
@@ -73,7 +74,7 @@ class ClassIoUMetric(BaseMetric):
                 f'The evaluator names {unknown}, which the dataset lacks. Correct its unscored, means or dropped.'
             )
 
-    def process(self, data_batch: Any, data_samples: Sequence[dict[str, Any]]) -> None:
+    def process(self, data_batch: Any, data_samples: Sequence[NewSettings]) -> None:
         count = len(self.dataset_meta['classes'])
         for sample in data_samples:
             predicted = sample['pred_sem_seg']['data'].squeeze(0).long()  # a one-channel head gives floats

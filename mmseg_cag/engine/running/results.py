@@ -1,37 +1,50 @@
 """Each finished phase's scores, and the summary that is made of them."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 from prettytable import PrettyTable
 
 from ...errors import DamagedFileError
+from ...records import PhaseResult
 from ...storage.files import read_json, write_json
 from ...storage.work_dir import INITIAL as INITIAL
 from ...storage.work_dir import WorkDir
+from ..assessment.estimate import Expectation
 from ..verdict import Verdict
 
 
-def stored_result(work_dir: WorkDir, name: str) -> dict[str, Any] | None:
+def stored_result(work_dir: WorkDir, name: str) -> PhaseResult | None:
     try:
-        return read_json(work_dir.result(name))
+        return cast(PhaseResult, read_json(work_dir.result(name)))
     except DamagedFileError:
         return None
 
 
 def write_summary(
-    work_dir: WorkDir, results: Sequence[Mapping[str, Any]], planned: Sequence[str], verdict: Verdict | None = None
+    work_dir: WorkDir,
+    results: Sequence[PhaseResult],
+    planned: Sequence[str],
+    verdict: Verdict | None = None,
+    expected: Expectation | None = None,
 ) -> None:
     phases = [result for result in results if result['name'] != INITIAL]
     initial = {INITIAL: results[0]['metrics']} if len(phases) < len(results) else {}
-    choice: dict[str, Any] = {}
+    choice: dict[str, object] = {}
     if verdict is not None:
         evidence = {'evidence': verdict.evidence} if verdict.evidence else {}
         choice = {'chosen': verdict.chosen, 'verdict': {'reason': verdict.reason, **evidence}}
+    choice.update({} if expected is None else {'expected': expected.summary()})
     write_json(work_dir.summary, {'phases': phases, 'planned': list(planned), **initial, **choice})
 
 
-def results_table(results: Sequence[Mapping[str, Any]]) -> str:
+def describe_expected(expected: Expectation) -> str:
+    table = PrettyTable(['class', 'expected IoU'], align='r')
+    table.add_rows([[name, str(own)] for name, own in expected.classes.items()])
+    return f'{table.get_string()}\n{expected.sentence}' if expected.classes else expected.sentence
+
+
+def results_table(results: Sequence[PhaseResult]) -> str:
     table = PrettyTable(['phase', 'iterations', 'mIoU', 'gain'], align='r')
     first = results[0]['metrics'].get('mIoU')
     for result in results:

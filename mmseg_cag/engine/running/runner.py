@@ -2,12 +2,12 @@
 
 import contextlib
 import copy
-from collections.abc import Mapping
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import torch
+from mmengine.config import Config
 from mmengine.device import get_device
 from mmengine.hooks import CheckpointHook
 from mmengine.logging import MMLogger
@@ -22,6 +22,7 @@ from ...datasets.union import with_zero_label_settled
 from ...errors import CAGError, DamagedFileError, config_key
 from ...models import CAGSegmentor
 from ...progress import console
+from ...records import Settings, Stored
 from ...storage.checkpoints import check_class_order, load_network, read_checkpoint
 from ...storage.files import FORMAT, digest, read_json, write_bytes, write_json
 from ...storage.work_dir import WorkDir
@@ -33,13 +34,13 @@ from ..recovery.revisions import keep_begun_recipe
 from .loop import CAGTrainLoop
 from .precision import warn_if_slower
 from .terminal import divert, one_line, wants_one_line
-from .weights import fetch_weights
+from .weights import fetch_weights, with_new_partner
 
 _STOCK_HOOKS = ('runtime_info', 'timer', 'sampler_seed', 'logger', 'param_scheduler', 'checkpoint')
 _RECIPE_KEYS = ('model', 'optim_wrapper', 'train_dataloader', 'target_dataloader', 'load_from')
 
 
-def compile_network(model: CAGSegmentor, options: Mapping[str, Any]) -> None:
+def compile_network(model: CAGSegmentor, options: Settings) -> None:
     """The backbone alone: the rest of a step changes with the phase."""
     if not hasattr(model, 'compile'):
         raise CAGError('compile needs torch 2.2 or later. Upgrade torch, or remove the key.')
@@ -51,7 +52,7 @@ class CAGRunner(Runner):
     """Guards the work dir, and leaves optimisers, DDP and checkpoints to each phase of ``CAGTrainLoop``."""
 
     @classmethod
-    def from_cfg(cls, cfg: Any) -> Runner:
+    def from_cfg(cls, cfg: Config) -> Runner:
         cfg = copy.deepcopy(cfg)
         kept = keep_begun_recipe(cfg)
         for split in ('val', 'test'):
@@ -80,7 +81,7 @@ class CAGRunner(Runner):
     def files(self) -> WorkDir:
         return WorkDir(self.work_dir)
 
-    def _stored_run(self) -> dict[str, Any]:
+    def _stored_run(self) -> Stored:
         """What the first start recorded. Checkpoints hold the seed too, should that file be damaged."""
         if not self.cfg.get('resume'):
             return {}
@@ -124,6 +125,16 @@ class CAGRunner(Runner):
 
     def dump_config(self) -> None:
         """Nothing is written over until :meth:`train` has claimed the work dir."""
+
+    def test(self) -> dict[str, float]:
+        if self._test_loop is None or 'seg_map_path' not in self.test_loop.dataloader.dataset.get_data_info(0):
+            metrics = self.test_loop.evaluator.metrics if self._test_loop else ()
+            if not (metrics and all(getattr(metric, 'format_only', False) for metric in metrics)):
+                raise CAGError(
+                    'This config has no labelled validation images to test on. Label some, and run `mmseg-cag score '
+                    'WORK_DIR IMAGES --labels DIR`; or give `init` --val-images and --val-labels.'
+                )
+        return super().test()
 
     def train(self) -> nn.Module:
         with one_line(wants_one_line(self.cfg)) as held:
@@ -179,7 +190,7 @@ class CAGRunner(Runner):
                 CheckpointLoader.load_checkpoint(start, 'cpu') if remote else read_checkpoint(Path(start).expanduser())
             )
             check_class_order(weights, loop.domains.classes, start)
-            load_network(model, weights, start)
+            load_network(model, with_new_partner(model, weights, loop.phases[0]), start)
         self._has_loaded = True
         model.use_fast_paths()
         model.data_preprocessor._non_blocking = loop.domains.pin_memory and get_device() == 'cuda'

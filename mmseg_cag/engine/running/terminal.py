@@ -4,17 +4,17 @@ import contextlib
 import logging
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from ...errors import CAGError
 from ...progress import console
+from ...records import Settings
 
 # mmengine's and mmseg's remarks on their own workings, which the user can do nothing about.
 _NOISE = ('will be deprecated', 'is the alias of', 'The prefix is not set', 'Failed to add', 'has no metainfo', 'scope')
 
 
-def wants_one_line(cfg: Mapping[str, Any]) -> bool:
+def wants_one_line(cfg: Settings) -> bool:
     style = cfg.get('log_style', 'auto')
     if style not in ('auto', 'line', 'full'):
         raise CAGError(f"log_style is {style!r}. Use 'line', 'full', or 'auto' for one line on a terminal.")

@@ -1,8 +1,5 @@
 """The iterations of one phase."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import torch
 from mmengine.device import get_device
 from mmengine.dist import all_reduce, broadcast
@@ -16,6 +13,7 @@ from ...errors import CAGError, config_key
 from ...models import CAGSegmentor
 from ...models.decoding import start_at_priors
 from ...models.protocols import ClassWeights, Sampler
+from ...records import Batch, Settings
 from ..optim import build_phase_optimizer
 from ..recovery.ranks import SharedFlag
 from ..schedule import Phase
@@ -24,7 +22,7 @@ from .domains import Domains
 from .readings import GRADIENT_NORM, Readings, StepTerms
 
 
-def rate_scale(settings: Mapping[str, Any] | None, batch: int) -> float:
+def rate_scale(settings: Settings | None, batch: int) -> float:
     """mmengine's ``auto_scale_lr``: the rate grows with the batch of all ranks together."""
     if not settings or not settings.get('enable'):
         return 1.0
@@ -42,13 +40,15 @@ class PhaseTrainer:
         self._seed = derive_seed(runner.seed, phase.name)
         torch.manual_seed(self._seed)
         with config_key(f'train_cfg.{"stage" if phase.stage else phase.name}'):
+            if (phase.partner_lr or phase.objective.partner_only) and 'partner' not in model.members:
+                raise CAGError("partner_lr and partner_only need model.type='PairedSegmentor'. Remove them.")
             model.begin_phase(phase.objective)
             self._sampler: Sampler | None = MODELS.build(dict(phase.sampler)) if phase.sampler else None
             self._class_weights: ClassWeights | None = (
                 MODELS.build(dict(phase.class_weights)) if phase.class_weights else None
             )
         with config_key('optim_wrapper'):
-            self.optim_wrapper = build_phase_optimizer(model, runner.cfg, phase.lr, phase.lr_mults)
+            self.optim_wrapper = build_phase_optimizer(model, runner.cfg, phase.lr, phase.lr_mults, phase.partner_lr)
         self._wrapped: CAGSegmentor | MMDistributedDataParallel = model
         self.readings = Readings(runner.message_hub, self.diverged)
         self._stopping = SharedFlag()
@@ -104,7 +104,7 @@ class PhaseTrainer:
         for norm, usual in self._momenta.items():
             norm.momentum = self._phase.bn_momentum(usual, step, self._length)
 
-    def advance(self, batch: Mapping[str, Any], step: int, stop: bool) -> tuple[StepTerms, bool]:
+    def advance(self, batch: Batch, step: int, stop: bool) -> tuple[StepTerms, bool]:
         """Train on one batch. Returns the terms' means over the ranks, and whether any rank wants to ``stop``."""
         terms: dict[str, Tensor] = self._wrapped.train_step(batch, optim_wrapper=self.optim_wrapper)
         if self.optim_wrapper.should_update():
@@ -115,7 +115,7 @@ class PhaseTrainer:
         all_reduce(values, op='mean')
         return self.readings.add(step + 1, list(terms), values), self._stopping.any(stop, values.device)
 
-    def step(self, batch: Mapping[str, Any], step: int, stop: bool) -> tuple[dict[str, float], bool]:
+    def step(self, batch: Batch, step: int, stop: bool) -> tuple[dict[str, float], bool]:
         """:meth:`advance`, and wait for the terms."""
         terms, stopping = self.advance(batch, step, stop)
         return dict(terms), stopping

@@ -9,7 +9,10 @@ from mmengine.runner import CheckpointLoader
 from torch import nn
 
 from ...errors import CAGError
+from ...models.pair import PairedSegmentor, is_of_the_pair
 from ...networks import DINOv2
+from ...records import Settings, Stored
+from ..schedule import Phase
 
 
 def _named(settings: Any, key: str) -> Iterator[tuple[str, str]]:
@@ -25,7 +28,19 @@ def _named(settings: Any, key: str) -> Iterator[tuple[str, str]]:
             yield from _named(value, f'{key}.{place}')
 
 
-def fetch_weights(cfg: Mapping[str, Any], model: nn.Module) -> None:
+def with_new_partner(model: nn.Module, checkpoint: Stored, first: Phase) -> Stored:
+    """A single network's checkpoint, completed for a pair."""
+    state = checkpoint.get('state_dict', checkpoint)
+    if not isinstance(model, PairedSegmentor) or any(is_of_the_pair(key) for key in state):
+        return checkpoint
+    if first.stage:
+        raise CAGError('load_from has no partner, which could not label the first stage. Give pretrain a length.')
+    model.partner.init_weights()
+    new = {key: value for key, value in model.state_dict().items() if is_of_the_pair(key)}
+    return {**checkpoint, 'state_dict': {**state, **new}}
+
+
+def fetch_weights(cfg: Settings, model: nn.Module) -> None:
     """Downloads go into torch's and Hugging Face's caches, where training finds them."""
     start = cfg.get('load_from')
     for key, address in [('load_from', start)] if start else _named(cfg['model'], 'model'):

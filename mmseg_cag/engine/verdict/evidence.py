@@ -23,7 +23,7 @@ class Evidence:
     disturbed: np.ndarray
 
 
-def _disturb(labeller: Labeller, images: Tensor, turn: int) -> Tensor:
+def disturb(labeller: Labeller, images: Tensor, turn: int) -> Tensor:
     scale, gamma, saturation = _DISTURBANCES[turn % len(_DISTURBANCES)]
     mean, std = labeller.model.input_scaling()
     levels = labeller.levels(images) ** gamma
@@ -40,7 +40,7 @@ def gather(labeller: Labeller, pictures: Iterable[Tensor], mirror: bool) -> Evid
         size = images.shape[-2:]
         places = torch.from_numpy(np.random.default_rng(turn).integers(size.numel(), size=_PIXELS_AN_IMAGE))
         other = F.interpolate(
-            labeller.logits(_disturb(labeller, images, turn).flip(axes)).flip(axes), size, mode='bilinear'
+            labeller.logits(disturb(labeller, images, turn).flip(axes)).flip(axes), size, mode='bilinear'
         )
         both = torch.cat([labeller.logits(images), other]).flatten(2)[..., places.to(other.device)]
         rows.append(both.argmax(1).byte().cpu().numpy())

@@ -21,7 +21,7 @@ class Verdict:
 
 
 def last_phase(names: Sequence[str]) -> Verdict:
-    return Verdict(names[-1], f'Chosen: {names[-1]}, the last finished phase, since this config weighs no evidence.')
+    return Verdict(names[-1], f'Chosen: {names[-1]}, the last finished phase.')
 
 
 def mean_iou(first: np.ndarray, second: np.ndarray, counted: np.ndarray) -> float:

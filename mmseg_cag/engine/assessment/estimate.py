@@ -1,0 +1,114 @@
+"""The rule that turns evidence into an expected score. `benchmarks/accuracy.py expected` fits and tests it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass, field
+
+import numpy as np
+import torch
+
+from ...equations.agreement import hard, overlaps
+from .evidence import Evidence, Logits
+from .glance import FINAL, WITNESSES
+
+_LEAST_IMAGES = 3
+_LEAST_SHARE = 0.001  # of an image; a smaller class does not count in that image's score
+FAILING, FAILING_CLASS = 35, 20
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A class's IoU is ``weights`` times its signs. The reaches are half of a range that holds four times in five."""
+
+    weights: Sequence[float]
+    reach: float
+    class_reach: float
+
+
+RULE = Rule((0.0, 1.0, 0.0, 0.0), 7, 14)
+
+
+@dataclass(frozen=True)
+class Range:
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, value: float, reach: float) -> 'Range':
+        return cls(*(round(float(np.clip(value + step, 0, 100)), 1) for step in (0, -reach, reach)))
+
+    def __str__(self) -> str:
+        return f'about {self.value:.0f} ({self.low:.0f} to {self.high:.0f})'
+
+
+@dataclass(frozen=True)
+class Expectation:
+    sentence: str
+    overall: Range | None = None
+    classes: Mapping[str, Range] = field(default_factory=dict)
+    failed: bool = False
+    failed_classes: Sequence[str] = ()
+
+    def summary(self) -> dict[str, object]:
+        def ends(own: Range | None, key: str) -> dict[str, float | None]:
+            return dict(zip((key, 'low', 'high'), astuple(own) if own else [None] * 3, strict=True))
+
+        return {
+            **ends(self.overall, 'mIoU'),
+            'classes': {name: ends(own, 'IoU') for name, own in self.classes.items()},
+            'failed': self.failed,
+            'failed_classes': list(self.failed_classes),
+            'sentence': self.sentence,
+        }
+
+
+def too_thin(reason: str) -> Expectation:
+    return Expectation(f'There is too little evidence for an expected score: {reason}. `mmseg-cag score` measures one.')
+
+
+def belief(logits: Logits) -> torch.Tensor:
+    """The witnesses' mean probabilities; without them, the model's own."""
+    return torch.stack([logits[who].softmax(1) for who in (WITNESSES if len(logits) > 1 else [FINAL])]).mean(0)
+
+
+def image_signs(logits: Logits) -> np.ndarray:
+    """Each image's mIoU, in per cent, if the truth were drawn from the :func:`belief`."""
+    both, either = overlaps(hard(logits[FINAL]), belief(logits))
+    shown = either > _LEAST_SHARE * logits[FINAL][0, 0].numel()
+    return (100 * (both / either.clamp(min=1e-6) * shown).sum(1) / shown.sum(1)).numpy()
+
+
+def class_signs(evidence: Evidence, witnesses: Evidence) -> np.ndarray:
+    """(C, signs)"""
+    logits = evidence.beliefs(witnesses)
+
+    def iou(first: torch.Tensor, second: torch.Tensor) -> np.ndarray:
+        both, either = overlaps(first, second).sum(1)
+        return (100 * both / either.clamp(min=1)).numpy()
+
+    own, partner, final = (hard(logits[who]) for who in (*WITNESSES, FINAL))
+    believed = iou(final, belief(logits))
+    return np.stack([np.ones_like(believed), believed, iou(own, partner), np.full_like(believed, evidence.adapted)], 1)
+
+
+def expect(evidence: Evidence, witnesses: Evidence | None, rule: Rule = RULE) -> Expectation:
+    if witnesses is None or len(evidence.beliefs(witnesses)) == 1:
+        return too_thin('it needs two unlike networks that have learnt the source apart, and this run has none')
+    if evidence.labelled and evidence.adapted:
+        return too_thin('the model has learnt from target labels, and knows more than the networks that would judge it')
+    if len(evidence.places) < _LEAST_IMAGES:
+        return too_thin(f'it needs {_LEAST_IMAGES} target images or more')
+    values = (class_signs(evidence, witnesses) @ np.array(rule.weights)).clip(0, 100)
+    known = [
+        (name, value) for name, value, share in zip(evidence.classes, values, evidence.source, strict=True) if share
+    ]
+    classes = {name: Range.around(value, rule.class_reach) for name, value in known}
+    overall = Range.around(float(np.mean([value for _, value in known])), rule.reach)
+    lost = [name for name, own in classes.items() if own.value < FAILING_CLASS]
+    failed = overall.value < FAILING or 2 * len(lost) >= len(classes)
+    sentence = f'Expected mIoU {overall}, judged without target labels.'
+    if failed:
+        sentence += ' The model has probably failed: check that the target images are the right ones.'
+    if lost:
+        sentence += f' Probably failed, or absent from the target: {", ".join(lost)}.'
+    return Expectation(sentence, overall, classes, failed, lost)

@@ -1,0 +1,74 @@
+"""What ``AssessmentHook`` has stored of a phase."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import DamagedFileError
+from ...storage.files import read_arrays
+from ...storage.work_dir import INITIAL, WorkDir
+from .glance import FINAL, WITNESSES
+
+Logits = Mapping[str, Tensor]  # (images, C, h, w), by network
+
+
+@dataclass(frozen=True)
+class Evidence:
+    phase: str
+    weights: str
+    classes: list[str]
+    source: np.ndarray  # each class's share of the source's labels
+    labelled: bool  # true target labels have trained the stages
+    adapted: bool  # the model has trained on the target
+    places: np.ndarray  # which target images and tiles were looked at
+    target: Logits  # each over its temperature
+    held: Logits
+    held_labels: Tensor | None
+    temperatures: Mapping[str, float]
+    anchors: Tensor
+    distances: np.ndarray  # of the images that were seen, from the anchors
+    names: list[str]
+    pictures: list[tuple[np.ndarray, np.ndarray]]  # a JPEG's bytes, and the labels at its size
+
+    @property
+    def has_witnesses(self) -> bool:
+        return all(who in self.target for who in WITNESSES)
+
+    def beliefs(self, witnesses: 'Evidence | None') -> Logits:
+        """Its own logits on the target, with those of ``witnesses`` that have seen the same images."""
+        alike = witnesses is not None and np.array_equal(self.places, witnesses.places)
+        return {**(witnesses.target if witnesses and alike else {}), FINAL: self.target[FINAL]}
+
+
+def read_evidence(files: WorkDir, phase: str) -> Evidence:
+    stored = read_arrays(files.assessment(phase))
+
+    def logits(part: str) -> Logits:
+        found = {who: stored[key] for who in (FINAL, *WITNESSES) if (key := f'{part}_{who}') in stored}
+        return {who: torch.from_numpy(own).float() / stored['temperatures'].get(who, 1) for who, own in found.items()}
+
+    return Evidence(
+        phase,
+        *(stored[key] for key in ('weights', 'classes', 'source', 'labelled', 'adapted', 'places')),  # type: ignore[arg-type]
+        target=logits('target'),
+        held=logits('held'),
+        held_labels=torch.from_numpy(stored['held_labels']).long() if 'held_labels' in stored else None,
+        temperatures=stored['temperatures'],
+        anchors=torch.from_numpy(stored['anchors']),
+        distances=stored['distances'],
+        names=stored['names'],
+        pictures=[(stored[f'photo_{place}'], stored[f'drawn_{place}']) for place in range(len(stored['names']))],
+    )  # type: ignore[misc]
+
+
+def witnesses_in(files: WorkDir) -> Evidence | None:
+    """The last phase whose two networks had each learnt the source, and nothing from each other."""
+    for name in reversed([INITIAL, *(own for own in files.phases() if not own.startswith('stage'))]):
+        with contextlib.suppress(DamagedFileError):
+            if (evidence := read_evidence(files, name)).has_witnesses:
+                return evidence
+    return None

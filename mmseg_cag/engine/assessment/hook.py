@@ -1,0 +1,176 @@
+"""Holds some of the source out, and gathers each phase's evidence for the expected score."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+import torch
+from mmengine.dist import master_only
+from mmengine.hooks import Hook
+from mmengine.runner import Runner
+from mmseg.registry import HOOKS
+from torch import Tensor
+
+from ... import equations
+from ...datasets.pseudo_label import relative_names
+from ...datasets.union import SegDataset
+from ...equations.agreement import best_temperature
+from ...equations.windows import Box
+from ...errors import CAGError, DamagedFileError
+from ...formats.images import preview
+from ...formats.names import split_slice
+from ...models import CAGSegmentor
+from ...models.labeller import Labeller
+from ...records import Item
+from ...storage.checkpoints import weights_digest
+from ...storage.files import read_arrays, write_arrays
+from ...storage.work_dir import INITIAL, WorkDir
+from ..labelling.passes import evenly, labels_in, visit
+from ..recovery.ranks import log
+from .estimate import Expectation, expect
+from .evidence import read_evidence, witnesses_in
+from .glance import FINAL, WITNESSES, catching_features, distance_from, grid_for, is_independent, member_logits, on_grid
+
+_HELD_SHARE, _HELD_VOLUME_SHARE = 0.1, 0.25
+_ANCHORS, _PHOTO_SIDE = 64, 384
+
+
+def choose_held_out(paths: Sequence[str], pixels: np.ndarray, most: int) -> list[int]:
+    """Up to ``most`` files, and a tenth of the images. A volume goes whole, and no class loses half of its pixels."""
+    files = defaultdict(list)
+    for index, path in enumerate(paths):
+        files[split_slice(path)[0]].append(index)
+    groups = [own for own in files.values() if pixels[own].any()]
+    wanted = int(len(groups) * _HELD_SHARE)
+    if len(files) < len(paths):
+        wanted = max(wanted, min(int(len(groups) * _HELD_VOLUME_SHARE), 1))
+    held: list[int] = []
+    for place in evenly(len(groups), min(wanted, most)):
+        if (2 * pixels[held + groups[place]].sum(0) <= pixels.sum(0)).all():
+            held += groups[place]
+    return held
+
+
+@HOOKS.register_module()
+class AssessmentHook(Hook):
+    """With it, a run says how good its model is likely to be, and its probabilities are calibrated.
+
+    Args:
+        images: How many target images are looked at.
+        held_out: The most source images, or volumes, that are kept from training to calibrate on.
+    """
+
+    priority = 'HIGHEST'  # it takes its images before another hook picks from the rest
+
+    def __init__(self, images: int = 24, held_out: int = 10) -> None:
+        if not (isinstance(images, int) and isinstance(held_out, int) and images >= 1 and held_out >= 0):
+            raise CAGError('default_hooks.assessment needs whole numbers: images of 1 or more, held_out of 0 or more.')
+        self.images, self.held_out = images, held_out
+        self._held: list[int] = []
+
+    def before_train(self, runner: Runner) -> None:
+        domains = runner.train_loop.domains
+        paths = [domains.source.get_data_info(index)['img_path'] for index in range(len(domains.source))]
+        if held := choose_held_out(paths, domains.source_pixels, self.held_out):
+            domains.source_pool = sorted(set(range(len(paths))) - set(held))
+            log(f'{len(held)} source images are held out of training, to calibrate on.')
+        self._held = [held[place] for place in evenly(len(held), self.held_out)]
+
+    def knows(self, files: WorkDir, name: str) -> bool:
+        try:
+            return bool(read_arrays(files.assessment(name)))
+        except DamagedFileError:
+            return False
+
+    @master_only
+    def after_phase(self, runner: Runner, name: str) -> None:
+        loop = runner.train_loop
+        model, domains = loop.model.eval(), loop.domains
+        shown = domains.target_sample(self.images)
+        target = _look(model, domains.whole_target, shown, self.images, 'Assessment')
+        held = _look(model, domains.whole_source, self._held, self.held_out, 'Held-out source')
+        arrays, temperatures = _familiar([seen.cells for seen in (*target, *held)]), {}
+        # Before its first phase, a partner has learnt nothing.
+        for who in (FINAL, *WITNESSES * (is_independent(model) and (name != INITIAL or loop.phases[0].stage > 0))):
+            arrays[f'target_{who}'] = torch.stack([seen.logits[who] for seen in target]).half().numpy()
+            if held:
+                logits, labels = (
+                    torch.stack([seen.logits[who] for seen in held]),
+                    torch.cat([seen.labels for seen in held]),
+                )
+                arrays.update({f'held_{who}': logits.half().numpy(), 'held_labels': labels.byte().numpy()})
+                temperatures[who] = best_temperature(logits, labels)
+        for place, seen in enumerate(target):
+            arrays.update({f'photo_{place}': seen.photo, f'drawn_{place}': seen.drawn})
+        names = relative_names(
+            [domains.target.get_data_info(index)['img_path'] for index in range(len(domains.target))]
+        )
+        write_arrays(
+            loop.files.assessment(name),
+            {**arrays, 'places': np.array([seen.place for seen in target])},
+            weights=weights_digest(model, model.predicting_keys()),
+            classes=domains.classes,
+            source=(domains.source_pixels.sum(0) / domains.source_pixels.sum()).tolist(),
+            names=[names[seen.place[0]] for seen in target],
+            temperatures=temperatures,
+            labelled=bool(domains.target.known),
+            adapted=name.startswith('stage'),
+        )
+
+    def expectation(self, files: WorkDir, name: str) -> Expectation:
+        return expect(read_evidence(files, name), witnesses_in(files))
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """An image, or a tile of a scene."""
+
+    place: tuple[int, ...]  # its index, top, bottom, left and right
+    logits: dict[str, Tensor]  # on the grid
+    labels: Tensor  # (1, h, w) on the grid; empty for the target
+    cells: Tensor
+    photo: np.ndarray  # a JPEG's bytes
+    drawn: np.ndarray  # the prediction at the photo's size
+
+
+def _see(model: CAGSegmentor, index: int, item: Item, box: Box, images: Tensor) -> _Seen:
+    with catching_features(model) as caught:
+        logits = member_logits(model, images)
+    grid, labelled = grid_for(model.num_classes), 'gt_sem_seg' in item['data_samples']
+    size = [max(round(side * _PHOTO_SIDE / max(images.shape[2:])), 1) for side in images.shape[2:]]
+    photo = cv2.resize(
+        preview(item['inputs'][(..., *box)].permute(1, 2, 0).numpy()), size[::-1], interpolation=cv2.INTER_AREA
+    )
+    return _Seen(
+        (index, *(end for span in box for end in (span.start, span.stop))),
+        {who: on_grid(own, grid).clamp(-1e4, 1e4) for who, own in logits.items()},
+        equations.resize_labels(labels_in(item, box), grid).long() if labelled else torch.empty(0),
+        torch.cat(caught),
+        cv2.imencode('.jpg', photo[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 85])[1],
+        on_grid(logits[FINAL], size).max(0)[1].byte().numpy(),
+    )
+
+
+def _look(model: CAGSegmentor, dataset: SegDataset, indices: Sequence[int], wanted: int, title: str) -> list[_Seen]:
+    with visit(dataset, indices, title) as items:
+        return [
+            _see(model, index, item, *tile)
+            for index, item in zip(indices, items, strict=True)
+            for tile in Labeller(model).tiles(item, max(wanted // len(indices), 1))
+        ]
+
+
+def _familiar(cells: Sequence[Tensor]) -> dict[str, np.ndarray]:
+    """Anchors of all that these images show, and how far each image is from the anchors of the other half."""
+
+    def anchors(part: Sequence[Tensor]) -> Tensor:
+        return equations.class_modes(torch.cat([own[:: max(len(own) // 400, 1)] for own in part]), _ANCHORS)
+
+    def distances() -> Iterator[float]:
+        for first in (0, 1) if len(cells) > 1 else ():
+            others = anchors(cells[1 - first :: 2])
+            yield from (distance_from(others, own) for own in cells[first::2])
+
+    return {'anchors': anchors(cells).numpy(), 'distances': np.array(list(distances()))}

@@ -1,0 +1,36 @@
+"""How far labels agree with other labels, or with a belief; and the temperature that makes logits a fair belief."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .grid import IGNORE
+
+_TEMPERATURES = torch.logspace(-0.5, 1, 46)
+
+
+def hard(logits: Tensor) -> Tensor:
+    """(N, C, h, w): 1 for the best class, and 0 for the others."""
+    return torch.zeros_like(logits).scatter_(1, logits.max(1, keepdim=True)[1], 1)
+
+
+def overlaps(first: Tensor, second: Tensor) -> Tensor:
+    """(2, N, C): the expected intersection and union of two (N, C, h, w) maps of probabilities."""
+    both = (first * second).sum((2, 3))
+    return torch.stack([both, first.sum((2, 3)) + second.sum((2, 3)) - both])
+
+
+def best_temperature(logits: Tensor, labels: Tensor) -> float:
+    """The divisor of (N, C, h, w) ``logits`` under which ``labels`` are likeliest; 1 without any."""
+    known = labels != IGNORE
+    rows, wanted = logits.movedim(1, -1)[known], labels[known]
+    if not len(rows):
+        return 1.0
+    losses = torch.stack([F.cross_entropy(rows / temperature, wanted) for temperature in _TEMPERATURES])
+    return round(float(_TEMPERATURES[losses.argmin()]), 3)
+
+
+def calibration_error(confidences: Tensor, right: Tensor, bins: int = 15) -> float:
+    """The mean gap between confidence and accuracy, over equal bins of confidence."""
+    places = (confidences * bins).long().clamp(max=bins - 1)
+    return float(torch.zeros(bins).index_add(0, places, confidences - right.float()).abs().sum() / len(places))

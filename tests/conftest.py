@@ -11,8 +11,10 @@ os.environ['HF_HUB_OFFLINE'] = '1'
 os.environ['TORCH_HOME'] = _cache.name
 
 import pytest  # noqa: E402
-from helpers import smoke_config, train  # noqa: E402
+from helpers import BLOB_CLASSES, BLOB_FOLDERS, lay_out_blobs, provide_dino, smoke_config, train  # noqa: E402
 from mmengine.registry import init_default_scope  # noqa: E402
+
+import mmseg_cag  # noqa: E402
 
 
 @pytest.fixture(autouse=True)
@@ -39,3 +41,23 @@ def finished_run(tmp_path_factory):
     work_dir = tmp_path_factory.mktemp('finished') / 'run'
     train(smoke_config(work_dir))
     return work_dir
+
+
+@pytest.fixture(scope='session')
+def _paired_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp('paired')
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        provide_dino(patch, folder)
+        lay_out_blobs(count=10)
+        short = {'train_cfg.pretrain.iters': 40, 'train_cfg.stage.iters': 4, 'train_cfg.num_stages': 1}
+        short |= {'crop_size': (64, 64), 'train_cfg.pretrain.ramp': 3, 'default_hooks.anchors.modes': 2}
+        mmseg_cag.adapt(**BLOB_FOLDERS, classes=BLOB_CLASSES, work_dir='run', seed=0, cfg_options=short)
+    return folder
+
+
+@pytest.fixture
+def paired_run(_paired_folder, tmp_path, monkeypatch):
+    """A folder with the blobs and, in ``run``, the default recipe's work dir on them. Change nothing in it."""
+    provide_dino(monkeypatch, tmp_path)
+    return _paired_folder

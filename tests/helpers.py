@@ -17,9 +17,12 @@ from mmengine.dist import get_rank
 from mmengine.hooks import Hook
 from mmseg.registry import HOOKS, MODELS
 from PIL import Image
+from safetensors.torch import save_file
 
 from mmseg_cag import CAGError, config_path
 from mmseg_cag.engine import CAGRunner
+from mmseg_cag.networks import dino
+from mmseg_cag.networks.vit import Shape
 
 ROOT = Path(__file__).parents[1]
 PHASES = ['pretrain', 'warmup', 'stage1', 'stage2', 'stage3']
@@ -72,6 +75,60 @@ class MeanColours:
     def __call__(self, images):
         grid = [max(round(side / self.patch), 1) for side in images.shape[-2:]]
         return torch.nn.functional.adaptive_avg_pool2d(images, grid)
+
+
+TINY_DINO = dict(width=64, depth=3, hidden=16, places=3)
+
+
+def write_tiny_dino(path, depth=3):
+    """Random weights in Hugging Face's layout."""
+    shapes = {'embeddings.cls_token': (1, 1, 64), 'embeddings.position_embeddings': (1, 10, 64)}
+    layers = {'embeddings.patch_embeddings.projection': (64, 3, 14, 14), 'layernorm': (64,)}
+    for block in (f'encoder.layer.{index}' for index in range(depth)):
+        layers |= {f'{block}.attention.attention.{role}': (64, 64) for role in ('query', 'key', 'value')}
+        layers |= {f'{block}.attention.output.dense': (64, 64), f'{block}.norm1': (64,), f'{block}.norm2': (64,)}
+        layers |= {f'{block}.mlp.fc1': (16, 64), f'{block}.mlp.fc2': (64, 16)}
+        shapes |= {f'{block}.layer_scale{number}.lambda1': (64,) for number in (1, 2)}
+    for name, shape in layers.items():
+        shapes |= {f'{name}.weight': shape, f'{name}.bias': shape[:1]}
+    random = torch.Generator().manual_seed(0)
+    state = {key: 0.1 * torch.randn(shape, generator=random) for key, shape in shapes.items()}
+    save_file({key: value + ('norm' in key and 'weight' in key) for key, value in state.items()}, str(path))
+    return str(path)
+
+
+def provide_dino(monkeypatch, folder):
+    """As if DINOv2-small could be fetched, and were tiny."""
+    path = Path(write_tiny_dino(Path(folder, 'dino.safetensors').resolve(), depth=12))
+
+    def fetch(size='small'):
+        if size != 'small':
+            raise CAGError(f'dinov2-{size} could not be fetched.')
+        return path
+
+    monkeypatch.setitem(dino.SIZES, 'small', Shape(**{**TINY_DINO, 'depth': 12}))
+    monkeypatch.setattr(dino, 'dino_weights', fetch)
+
+
+def paired(folder, **encoder):
+    """Changes that give the smoke config a partner."""
+    encoder = dict(size=TINY_DINO, out_indices=(1, 2), checkpoint=write_tiny_dino(Path(folder, 'dino.st')), **encoder)
+    head = dict(
+        type='DetailHead', in_channels=[4, 4, 8], in_index=[0, 1, 2], widths=(4, 4, 8), norm_cfg=dict(type='BN')
+    )
+    steps = [PLAIN[0], PLAIN[1], dict(type='RandomScaledCrop', crop_size=(48, 64), ratio_range=(0.8, 1.2), turn=True)]
+    steps += [dict(type='RandomFlip', prob=0.5), PLAIN[2]]
+    return {
+        'model.type': 'PairedSegmentor',
+        'model.partner': dict(
+            backbone=dict(type='DetailedDINOv2', encoder=encoder, widths=(4, 4, 8)), decode_head=head
+        ),
+        'train_dataloader.dataset.pipeline': steps,
+        'target_dataloader.dataset.dataset.pipeline': steps,
+        'default_hooks.views': dict(type='KeptViewsHook', source_views=4, target_images=4),
+        'default_hooks.trust': dict(type='TrustHook', images=2),
+        'default_hooks.assessment': dict(type='AssessmentHook', images=3),
+    }
 
 
 def make_config(name, work_dir, changes=None):

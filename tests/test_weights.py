@@ -48,7 +48,9 @@ def test_check_fetches_what_training_then_needs_no_network_for(server):
 def test_a_failed_download_names_the_file_its_place_and_the_key(server, tmp_path, capsys):
     assert check(f'{server}/absent.pth') == 1
     with pytest.raises(CAGError) as refusal:
-        train(smoke_config('run', {'model.backbone.init_cfg': dict(type='Pretrained', checkpoint=f'{server}/absent.pth')}))
+        train(
+            smoke_config('run', {'model.backbone.init_cfg': dict(type='Pretrained', checkpoint=f'{server}/absent.pth')})
+        )
     for message in (capsys.readouterr().out, str(refusal.value)):
         assert all(words in message for words in (str(tmp_path / 'cache/hub/checkpoints/absent.pth'), KEY))
 
@@ -66,6 +68,8 @@ def test_a_checkpoint_from_each_scheduler_loads(name):
     settings = {key: value for key, value in {**NEEDED, 'eta_min': 0, 'end': 9}.items() if key in taken}
     if 'OneCycle' in name:
         del settings['end']
-    torch.save({'state_dict': {'a': torch.ones(1)}, 'param_schedulers': [kind(wrapper, **settings).state_dict()]}, 'a.pth')
+    torch.save(
+        {'state_dict': {'a': torch.ones(1)}, 'param_schedulers': [kind(wrapper, **settings).state_dict()]}, 'a.pth'
+    )
     for read in (read_checkpoint, load_listed):
         assert read(Path('a.pth'))['state_dict']['a'] == 1

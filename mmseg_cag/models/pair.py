@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,7 +13,9 @@ from mmseg.structures import SegDataSample
 from torch import Tensor
 
 from ..errors import CAGError
-from ..networks.dino import normalised
+from ..networks.detailed_dino import DetailedDINOv2
+from ..networks.dino import DINOv2, normalised
+from ..records import NewSettings, Settings
 from .batch import DomainBatch
 from .objective import Objective, build_term
 from .segmentor import CAGSegmentor
@@ -32,16 +34,20 @@ class PairedSegmentor(CAGSegmentor):
     """
 
     trust: Tensor
+    taught: Tensor  # whether the two have trained on each other's labels, after which their agreement proves little
 
-    def __init__(self, partner: Mapping[str, Any], predicts: str = 'both', **kwargs: Any) -> None:
+    def __init__(self, partner: Settings, predicts: str = 'both', **kwargs: Any) -> None:
         if predicts not in ('both', 'own'):
             raise CAGError(f"model.predicts is {predicts!r}. Use 'both' or 'own'.")
         super().__init__(**kwargs)
-        shared = {key: kwargs[key] for key in ('distance_loss', 'channels_last', 'fold_bn') if key in kwargs}
+        shared: NewSettings = {
+            key: kwargs[key] for key in ('distance_loss', 'channels_last', 'fold_bn') if key in kwargs
+        }
         head = {**partner['decode_head'], 'num_classes': self.num_classes}
         self.partner = CAGSegmentor(**{**shared, **partner, 'decode_head': head})
         self.predicts, self._speaker = predicts, 'both'
         self.register_buffer('trust', torch.tensor(0.5))
+        self.register_buffer('taught', torch.tensor(False))
         self.anchors = torch.cat([self.anchors, self.partner.anchors], dim=1)
 
     @contextlib.contextmanager
@@ -81,7 +87,7 @@ class PairedSegmentor(CAGSegmentor):
             theirs = theirs.diff(dim=1) + torch.tensor(self.heads[-1].threshold).logit(1e-6)
         return logits + self.trust * (theirs - logits)
 
-    def encode_decode(self, inputs: Tensor, batch_img_metas: list[dict[str, Any]]) -> Tensor:
+    def encode_decode(self, inputs: Tensor, batch_img_metas: list[NewSettings]) -> Tensor:
         return self._with_partners(super().encode_decode(inputs, batch_img_metas), inputs)
 
     def _forward(self, inputs: Tensor, data_samples: list[SegDataSample] | None = None) -> Tensor:
@@ -96,6 +102,10 @@ class PairedSegmentor(CAGSegmentor):
 
     def begin_phase(self, objective: Objective) -> None:
         super().begin_phase(objective)
+        if objective.partner_only:
+            trained = (weight for part in self._own_parts() for weight in part.parameters() if weight.requires_grad)
+            self._frozen_parameters += trained
+            self.train()
         losses = {name: own for name, own in objective.losses.items() if _suits_a_partner(name, own)}
         # Its BatchNorm layers are all new, those in its backbone too.
         frozen = 'all' if objective.freeze_bn == 'all' else 'none'
@@ -118,11 +128,35 @@ class PairedSegmentor(CAGSegmentor):
     def members(self) -> dict[str, CAGSegmentor]:
         return {'own': self, 'partner': self.partner}
 
+    @property
+    def frozen_encoder(self) -> DINOv2 | None:
+        backbone = self.partner.backbone
+        return backbone.encoder if isinstance(backbone, DetailedDINOv2) and not backbone.encoder.adapter_rank else None
+
+    def predicting_keys(self) -> list[str]:
+        return [key for key in super().predicting_keys() if self.predicts == 'both' or not is_of_the_pair(key)]
+
     def batch_losses(self, batch: DomainBatch, clean: DomainBatch) -> dict[str, Tensor]:
-        own = super().batch_losses(dataclasses.replace(batch, kept=None), clean)
+        assert self.objective is not None
+        if self.objective.needs.labels:
+            self.taught.fill_(True)
+        own = {} if self.objective.partner_only else super().batch_losses(dataclasses.replace(batch, kept=None), clean)
         batch = dataclasses.replace(batch, source=self.for_partner(batch.source), target=self.for_partner(batch.target))
         theirs = self.partner.batch_losses(batch, clean)
         return {**own, **{f'partner.{name}': value for name, value in theirs.items()}}
+
+
+def as_it_predicts(settings: Settings) -> Settings:
+    """A model's config, without a partner that only teaches."""
+    if settings.get('predicts') != 'own':
+        return settings
+    kept = {key: value for key, value in settings.items() if key not in ('partner', 'predicts')}
+    return type(settings)({**kept, 'type': CAGSegmentor.__name__})  # type: ignore[call-arg]
+
+
+def is_of_the_pair(key: str) -> bool:
+    """Whether a single network's state dict lacks this entry."""
+    return key.startswith('partner.') or key in ('trust', 'taught')
 
 
 def _suits_a_partner(name: str, settings: Any) -> bool:

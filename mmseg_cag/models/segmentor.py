@@ -21,9 +21,11 @@ from ..equations.grid import full_precision
 from ..equations.windows import Box, Windows
 from ..errors import CAGError
 from ..networks.detailed_dino import KeptCells
+from ..networks.dino import DINOv2
 from ..networks.folding import fold_batch_norms, tolerate_single_values
 from ..networks.stride import measure_stride
-from ..storage.checkpoints import INPUT_KEYS
+from ..records import NewSettings, Settings
+from ..storage.checkpoints import INPUT_KEYS, network_state
 from .batch import DomainBatch, split_domains
 from .decoding import check_heads, decode, dense_heads
 from .losses import ClassWeighting
@@ -57,11 +59,11 @@ class CAGSegmentor(EncoderDecoder):
 
     def __init__(
         self,
-        backbone: Mapping[str, Any],
-        decode_head: Mapping[str, Any] | Sequence[Mapping[str, Any]],
-        distance_loss: Mapping[str, Any] | None = None,
-        discriminator: Mapping[str, Any] | None = None,
-        pretrained_loss: Mapping[str, Any] | None = None,
+        backbone: Settings,
+        decode_head: Settings | Sequence[Settings],
+        distance_loss: Settings | None = None,
+        discriminator: Settings | None = None,
+        pretrained_loss: Settings | None = None,
         channels_last: bool = True,
         fold_bn: bool = True,
         stride: int | None = None,
@@ -89,7 +91,7 @@ class CAGSegmentor(EncoderDecoder):
         self._class_weights: Tensor | None = None
         self._frozen_parameters: list[nn.Parameter] = []
         # From a batch's samples and its size, where a hook keeps a frozen encoder's features.
-        self.kept_cells: Callable[[Sequence[SegDataSample], Sequence[int]], list[KeptCells] | None] | None = None
+        self.kept_cells: Callable[[Sequence[SegDataSample], Sequence[int]], list[KeptCells | None]] | None = None
         self.feature_channels: int = self.heads[-1].conv_seg.in_channels
         self.register_buffer('anchors', torch.zeros(self.num_classes, self.feature_channels), False)
         self.register_buffer('anchor_present', torch.zeros(self.num_classes, dtype=torch.bool), False)
@@ -116,6 +118,15 @@ class CAGSegmentor(EncoderDecoder):
         """Each network that has a classifier, by the name that :meth:`speaking` takes."""
         return {'own': self}
 
+    @property
+    def frozen_encoder(self) -> DINOv2 | None:
+        """A partner's, whose features of an image can be kept."""
+        return None
+
+    def predicting_keys(self) -> list[str]:
+        """The entries of the state dict that its predictions depend on."""
+        return list(network_state(self.state_dict()))
+
     def speaking(self, who: str | None = None) -> contextlib.AbstractContextManager[None]:
         """With one network, there is nothing to choose."""
         return contextlib.nullcontext()
@@ -124,7 +135,7 @@ class CAGSegmentor(EncoderDecoder):
     def teacher(self) -> Teacher | None:
         return getattr(self.phase_modules, 'teacher', None)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, state_dict: NewSettings, prefix: str, *args: Any, **kwargs: Any) -> None:
         for key in INPUT_KEYS:
             if prefix + key in state_dict:
                 # As persistent buffers they are loaded, and saved with whatever is trained from here.
@@ -229,13 +240,13 @@ class CAGSegmentor(EncoderDecoder):
             return Windows(crop, [min(max(side - step, 0), side // 2) for side, step in zip(crop, steps, strict=True)])
         return LARGE_WINDOWS if size[0] * size[1] > WHOLE_PIXELS else None
 
-    def encode_decode(self, inputs: Tensor, batch_img_metas: list[dict[str, Any]]) -> Tensor:
+    def encode_decode(self, inputs: Tensor, batch_img_metas: list[NewSettings]) -> Tensor:
         return self.stock_class.encode_decode(self, inputs, batch_img_metas)
 
     def _forward(self, inputs: Tensor, data_samples: list[SegDataSample] | None = None) -> Tensor:
         return self.stock_class._forward(self, inputs, data_samples)
 
-    def inference(self, inputs: Tensor, batch_img_metas: list[dict[str, Any]]) -> Tensor:
+    def inference(self, inputs: Tensor, batch_img_metas: list[NewSettings]) -> Tensor:
         """Logits at the inputs' size. Off the stride's grid, the network's maps would slide against the pixels."""
 
         def on_grid(images: Tensor) -> Tensor:
@@ -281,7 +292,7 @@ class CAGSegmentor(EncoderDecoder):
         )
         return source, target
 
-    def _maps(self, images: Tensor, kept: Sequence[KeptCells] | None) -> Sequence[HeadOutput]:
+    def _maps(self, images: Tensor, kept: Sequence[KeptCells | None] | None) -> Sequence[HeadOutput]:
         images = self._laid_out(images)
         encoded = self.backbone(images, kept) if kept else self.backbone(images)
         levels = self.neck(encoded) if self.with_neck else encoded

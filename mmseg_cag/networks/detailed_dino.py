@@ -1,6 +1,6 @@
 """DINOv2 for what a thing is, beside a few convolutions for where it ends."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from mmengine.model import BaseModule
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
+from ..records import Settings
 from .dino import DINOv2
 
 CONTEXT_STRIDE = 8
@@ -38,11 +39,11 @@ class DetailedDINOv2(BaseModule):
 
     def __init__(
         self,
-        encoder: Mapping[str, Any] | None = None,
+        encoder: Settings | None = None,
         in_channels: int = 3,
         widths: Sequence[int] = (12, 24, 64),
         dropout: float = 0.2,
-        norm_cfg: Mapping[str, Any] | None = None,
+        norm_cfg: Settings | None = None,
         init_cfg: Any = None,
     ) -> None:
         super().__init__(init_cfg)
@@ -61,16 +62,19 @@ class DetailedDINOv2(BaseModule):
         maps = features.flatten(2).transpose(1, 2) @ (kept * self.project.weight.T) + self.project.bias
         return maps.transpose(1, 2).reshape(features.shape[0], -1, features.shape[2], features.shape[3])
 
-    def forward(self, images: Tensor, kept: Sequence[KeptCells] | None = None) -> tuple[Tensor, ...]:
+    def _context(self, images: Tensor, cells: KeptCells | None) -> Tensor:
+        if cells is None:
+            size = [(side + CONTEXT_STRIDE - 1) // CONTEXT_STRIDE for side in images.shape[2:]]
+            return F.interpolate(self._projected(self.encoder.joined(images)), size, mode='bilinear')
+        maps = self._projected(cells.features.to(images)).float()
+        return F.grid_sample(maps, cells.places.to(maps), padding_mode='border', align_corners=False)
+
+    def forward(self, images: Tensor, kept: Sequence[KeptCells | None] | None = None) -> tuple[Tensor, ...]:
         """``kept`` stands in for the encoder. Only linear steps come before the cells are resampled, so the rest of
         the network sees them as it sees a whole image's."""
-        if kept is None:
-            size = [(side + CONTEXT_STRIDE - 1) // CONTEXT_STRIDE for side in images.shape[2:]]
-            context = F.interpolate(self._projected(self.encoder.joined(images)), size, mode='bilinear')
+        if kept is None or not any(kept):
+            context = self._context(images, None)
         else:
-            own = [(self._projected(cells.features.to(images)).float(), cells.places) for cells in kept]
-            context = torch.cat(
-                [F.grid_sample(maps, at.to(maps), padding_mode='border', align_corners=False) for maps, at in own]
-            )
+            context = torch.cat([self._context(*pair) for pair in zip(images.split(1), kept, strict=True)])
         fine = self.fine(images)
         return fine, self.coarse(fine), context.relu() + self.blend(context)

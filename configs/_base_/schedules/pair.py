@@ -18,25 +18,19 @@ _looks = dict(
     source_noise=dict(type='BlurAndNoise', domain='source'),
 )
 _rare = dict(sampler=dict(type='RareClassSampler'), class_weights=dict(type='RareClassWeights', power=0.25))
+_learning = dict(_rare, freeze_bn='backbone', settle_bn=True, losses=dict(source_dice=1.0))
 train_cfg = dict(
     type='CAGTrainLoop',
-    pretrain=dict(
-        iters=500,
-        ramp=30,
-        losses=dict(source_dice=1.0),
-        augment=_looks,
-        freeze_bn='backbone',
-        settle_bn=True,
-        class_priors=True,
-        **_rare,
-    ),
+    pretrain=dict(iters=500, ramp=30, augment=_looks, class_priors=True, **_learning),
+    # Only `mmseg-cag adapt` gives this a length: the model that it is given has never seen such changes.
+    warmup=dict(iters=0, lr=3e-3, ramp=10, augment=dict(_looks, style=dict(type='HistogramMatch')), **_learning),
     stage=dict(
         iters=90,
         lr=2e-3,
         lr_mults=dict(backbone=0.1),  # with the target in view, the features may move
         ramp=5,
         # The target's classes are not weighted: with weights, thin classes thicken from stage to stage.
-        losses=dict(source_dice=1.0, target_ce_prob=1.0, target_dice=1.0),
+        losses=dict(source_dice=1.0, target_ce_prob=1.0, target_dice=1.0, source_dis=0.7, target_dis=0.7),
         augment=dict(
             _looks,
             target_jitter=dict(type='PhotometricJitter', domain='target'),
@@ -65,5 +59,6 @@ default_hooks = dict(
     ),
     calibration=dict(type='CalibrationHook'),
     report=dict(probe_images=12),
-    verdict=dict(type='VerdictHook'),
+    trust=dict(type='TrustHook'),
+    assessment=dict(type='AssessmentHook'),
 )

@@ -1,0 +1,223 @@
+"""DINOv2 as a backbone, and the pair of networks that `init` trains. The encoder here is tiny, with random weights."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import (
+    BLOB_CLASSES,
+    BLOB_FOLDERS,
+    ONE_STAGE,
+    SHORT,
+    TINY_DINO,
+    blobs,
+    lay_out_blobs,
+    log_text,
+    paired,
+    provide_dino,
+    run_processes,
+    sabotage,
+    same_weights,
+    save,
+    smoke_config,
+    summary,
+    train,
+    weights,
+    write_tiny_dino,
+)
+from mmengine.config import Config
+from mmseg.apis import inference_model, init_model
+from mmseg.registry import MODELS
+
+import mmseg_cag
+from mmseg_cag import CAGError
+from mmseg_cag.api.existing_model import adapt_model
+from mmseg_cag.api.initialising import init
+from mmseg_cag.cli import main
+from mmseg_cag.engine.assessment.trust import steadiness
+from mmseg_cag.engine.running.kept_views import cells_under
+from mmseg_cag.networks.feature_cache import FeatureCache
+
+BRIEF = {'train_cfg.pretrain.iters': 2, 'train_cfg.stage.iters': 2, **ONE_STAGE}
+
+
+def encoder(**options):
+    path = write_tiny_dino('dino.st')
+    network = MODELS.build(dict(type='DINOv2', size=TINY_DINO, out_indices=(0, 2), checkpoint=path, **options))
+    network.init_weights()
+    return network
+
+
+@pytest.mark.core
+def test_adapters_alone_train_and_fold_away():
+    network, images = encoder(adapter_rank=2), torch.randn(2, 3, 45, 31)
+    assert all(weight.requires_grad == ('adapter' in name) for name, weight in network.named_parameters())
+    before = network(images)[1]
+    torch.testing.assert_close(before, encoder()(images)[1])
+    before[:, 0].sum().backward()
+    torch.optim.SGD(network.parameters(), 1).step()
+    tuned = network(images)[1]
+    assert (tuned - before).abs().max() > 0.01
+    network.fold_adapters()
+    plain = encoder()
+    plain.load_state_dict(network.state_dict())
+    torch.testing.assert_close(plain(images)[1], tuned, atol=1e-4, rtol=1e-4)
+
+
+def test_a_large_image_is_encoded_in_windows_that_do_not_see_each_other():
+    network, images = encoder(window=2), torch.randn(1, 3, 56, 84)
+    whole = network(images)[1]
+    assert whole.shape == (1, 64, 4, 6)
+    torch.testing.assert_close(whole[..., 2:, 4:], network(images[..., 28:, 56:])[1], atol=1e-5, rtol=1e-5)
+
+
+def test_the_cache_keeps_to_its_bound_and_encodes_a_kept_image_once():
+    cache, calls = FeatureCache(100), []
+    for value in (0, 1, 2, 0, 1, 2):
+        found = cache.get(torch.full((10,), float(value)), lambda image: calls.append(int(image[0])) or image * 2)
+        assert found[0] == 2 * value
+    assert (calls, cache.used) == ([0, 1, 2, 2], 80)
+
+
+@pytest.mark.parametrize('seed', range(4))
+def test_a_crop_gets_the_cells_that_lie_under_it(seed):
+    """Features and pixels both hold their own place, so they must agree however the crop is scaled and turned."""
+    from mmseg_cag.datasets.transforms import RandomScaledCrop
+
+    np.random.seed(seed)
+    places = (np.indices((140, 210)).transpose(1, 2, 0) + 0.5).astype(np.float32)
+    crop = RandomScaledCrop((32, 48), ratio_range=(0.6, 1.5), turn=True)({'img': places})
+    features = torch.nn.functional.avg_pool2d(torch.from_numpy(places).permute(2, 0, 1)[None], 14)
+    kept = cells_under(features, crop['crop_corners'] * (10, 15), (32, 48), (32, 48))
+    found = torch.nn.functional.grid_sample(kept.features, kept.places, padding_mode='border', align_corners=False)
+    wanted = crop['img'].reshape(4, 8, 6, 8, 2).mean((1, 3)).clip(7, (133, 203))
+    np.testing.assert_allclose(found[0].permute(1, 2, 0), wanted, atol=0.3)
+
+
+def test_steadiness_worked_out_on_paper():
+    # Labels 0, 0, 1, 1 with probability 0.75 each: 1.5 over 2.5. Disturbed to 0, 1, 1, 1: IoUs of 1/2 and 2/3.
+    plain = torch.tensor([[3.0, 3, 1, 1], [1, 1, 3, 3]]).log()[None, :, None]
+    disturbed = torch.tensor([[1.0, 0, 0, 0], [0, 1, 1, 1]])[None, :, None]
+    assert steadiness(plain, disturbed) == pytest.approx(100 * (0.6 + (1 / 2 + 2 / 3) / 2) / 2)
+
+
+@pytest.mark.parametrize('options', [{}, {'adapter_rank': 2}], ids=['frozen', 'adapters'])
+def test_a_killed_pair_resumes_bit_for_bit(tmp_path, options):
+    changes = {
+        **paired(tmp_path, **options),
+        **SHORT,
+        'train_cfg.stage.iters': 4,
+        'default_hooks.checkpoint.interval': 2,
+    }
+    train(smoke_config('whole', changes))
+    assert run_processes(tmp_path / 'cut', {**changes, **sabotage(6)}) == [-9]
+    train(smoke_config('cut', {**changes, 'resume': True}))
+    assert 'Resuming at iteration' in log_text('cut')
+    assert same_weights(weights('whole'), weights('cut'))
+    assert summary('whole') == summary('cut')
+    assert main(['export', 'whole', '--out', 'plain']) == 0
+    assert not any('adapter' in key for key in torch.load('plain/model.pth')['state_dict'])
+    image = save(Path('image.png'), blobs(0)[0])
+    logits = inference_model(init_model('plain/config.py', 'plain/model.pth', 'cpu'), image).seg_logits.data
+    segmenter = mmseg_cag.load('whole')
+    ours = segmenter.predict(image, probabilities=True)
+    np.testing.assert_allclose((logits / segmenter.reviewer.temperature).softmax(0), ours, atol=2e-3)
+
+
+def test_the_default_learns_and_its_networks_stay_apart_until_a_stage(paired_run):
+    before, after = (weights(paired_run / 'run', phase) for phase in ('pretrain', 'stage1'))
+    assert (bool(before['taught']), bool(after['taught'])) == (False, True)
+    assert before['trust'] == after['trust'] != 0.5
+    assert all(torch.equal(before[key], after[key]) for key in before if '.encoder.' in key)
+    assert 'encoded by itself' not in log_text(paired_run / 'run')
+    image, labels = blobs(500)
+    assert (mmseg_cag.load(paired_run / 'run').predict(image) == labels).mean() > 0.9
+
+
+def test_the_pair_goes_into_onnx_with_its_probabilities(paired_run):
+    onnxruntime = pytest.importorskip('onnxruntime')
+    assert main(['export', str(paired_run / 'run'), '--onnx', '--probabilities', '--out', 'out']) == 0
+    image = np.concatenate([blobs(seed)[0] for seed in range(6)], axis=1)[:51]  # wider than one window
+    feed = {'image': np.stack([image.transpose(2, 0, 1)] * 2).astype(np.float32)}
+    labels, probabilities = onnxruntime.InferenceSession('out/model.onnx').run(['labels', 'probabilities'], feed)
+    np.testing.assert_allclose(probabilities[1], mmseg_cag.load(paired_run / 'run').predict(image, True), atol=0.02)
+    assert (labels == probabilities.argmax(1)).all()
+
+
+def test_a_small_network_is_taught_by_the_pair_and_predicts_alone(monkeypatch, tmp_path):
+    provide_dino(monkeypatch, tmp_path)
+    lay_out_blobs()
+    save(Path('few/1.png'), blobs(101)[1])
+    mmseg_cag.adapt(
+        **BLOB_FOLDERS, classes=BLOB_CLASSES, network='small', target_labels='few', work_dir='run', cfg_options=BRIEF
+    )
+    assert weights('run')['taught']
+    segmenter = mmseg_cag.load('run')
+    assert list(segmenter.model.members) == ['own']
+    assert segmenter.reviewer.evidence is not None
+    assert 'target labels' in summary('run')['expected']['sentence']
+    assert main(['export', 'run', '--out', 'plain']) == 0
+    assert Config.fromfile('plain/config.py').model.type == 'EncoderDecoder'
+
+
+def test_a_partner_teaches_a_users_own_model(monkeypatch, tmp_path, finished_run):
+    provide_dino(monkeypatch, tmp_path)
+    assert main(['export', str(finished_run), '--out', 'plain']) == 0
+    for index in range(3):
+        save(Path(f'target/{index}.png'), blobs(index)[0])
+    options = {**BRIEF, 'train_cfg.warmup': None}
+    adapt_model(finished_run, target_images='target', work_dir='run', cfg_options=options)
+    given, first, last = weights(finished_run), weights('run', 'pretrain'), weights('run', 'stage1')
+    assert same_weights(given, {key: first[key] for key in given})
+    assert not same_weights(given, {key: last[key] for key in given})
+    key = 'partner.decode_head.conv_seg.weight'
+    assert not torch.equal(weights('run', 'initial')[key], first[key])
+    assert torch.load('run/adapted.pth')['state_dict'].keys() == given.keys()
+    assert summary('run')['expected']['mIoU'] is not None
+    assert 'encoded by itself' not in log_text('run')
+
+
+def test_a_pair_is_adapted_again_without_its_source(paired_run, monkeypatch):
+    monkeypatch.setattr('mmseg_cag.api.stand_in._CROPS', 2)
+    monkeypatch.setattr('mmseg_cag.models.familiar_view._FIT_STEPS', 1)
+    shutil.copytree(paired_run / 'target', 'new')
+    adapt_model(paired_run / 'run', target_images='new', work_dir='again', source_free=True, cfg_options={
+        'train_cfg.stage.iters': 1, 'train_cfg.warmup': None, **ONE_STAGE
+    })  # fmt: skip
+    assert torch.load('again/adapted.pth')['state_dict'].keys() == weights(paired_run / 'run').keys()
+    assert summary('again')['expected']['mIoU'] is None
+
+
+def test_other_bands_and_scenes_on_the_gpus_recipe_and_the_cpus(monkeypatch, tmp_path, capsys):
+    tifffile = pytest.importorskip('tifffile')
+    provide_dino(monkeypatch, tmp_path)
+    for module in ('models.segmentor', 'engine.running.kept_views', 'planning.plan', 'api.predicting'):
+        monkeypatch.setattr(f'mmseg_cag.{module}.WHOLE_PIXELS', 100**2)
+    lay_out_blobs(lambda path, image: tifffile.imwrite(
+        path.with_suffix('.tif'), np.dstack([image, image[..., :2]]).astype('u2') * 9, planarconfig='contig'
+    ))  # fmt: skip
+    init(**{**BLOB_FOLDERS, 'device': 'cuda'}, classes=BLOB_CLASSES, out='gpu.py')
+    assert 'going on with DINOv2-small' in capsys.readouterr().err
+    assert Config.fromfile('gpu.py').model.partner.backbone.encoder.adapter_rank
+    assert main(['check', 'gpu.py']) == 0
+    mmseg_cag.adapt(**BLOB_FOLDERS, classes=BLOB_CLASSES, work_dir='run', cfg_options=BRIEF)
+    assert mmseg_cag.load('run').predict('target/0.tif').shape == (64, 64)
+
+
+def test_a_pair_is_rehearsed(paired_run, capsys):
+    words = ['check', str(paired_run / 'run/adapt.py'), '--rehearse', '--json', '--cfg-options']
+    assert main([*words, 'train_cfg.num_stages=1', 'train_cfg.pretrain.iters=4', 'train_cfg.stage.iters=4']) == 0
+    assert json.loads(capsys.readouterr().out)['rehearsal']['seconds'] > 0
+
+
+def test_a_partner_that_could_not_learn_first_is_refused(tmp_path, finished_run):
+    changes = {
+        'load_from': str(finished_run / 'stage3/model.pth'),
+        'train_cfg.pretrain': None,
+        'train_cfg.warmup': None,
+    }
+    with pytest.raises(CAGError, match='has no partner'):
+        train(smoke_config('run', {**paired(tmp_path), **changes}))

@@ -1,5 +1,6 @@
 """Write a model in the form that plain mmseg runs."""
 
+import copy
 import inspect
 import math
 from collections.abc import Mapping
@@ -13,24 +14,40 @@ from mmseg.registry import TRANSFORMS
 from ..config_files import config_text
 from ..datasets.union import kind_of, prediction_steps
 from ..errors import CAGError
-from ..models import CAGSegmentor
+from ..models import CAGSegmentor, PairedSegmentor
+from ..models.pair import as_it_predicts
+from ..networks import DINOv2
+from ..records import NewSettings, Settings
 from ..storage.checkpoints import INPUT_KEYS, save_checkpoint
 from ..storage.files import FORMAT, write_bytes
 from .predicting import Segmenter
 
 
-def stock_model(settings: Mapping[str, Any]) -> dict[str, Any]:
+def stock_model(settings: Settings) -> NewSettings:
     """A ``CAGSegmentor``'s config as that of the stock segmentor with the same weights."""
     network = {key: value for key, value in settings.items() if key in inspect.signature(EncoderDecoder).parameters}
+    if as_it_predicts(settings).get('partner'):  # no stock segmentor has two networks
+        return {'type': PairedSegmentor.__name__, **network, 'partner': settings['partner']}
     if isinstance(settings['decode_head'], (list, tuple)):
         return {'type': CascadeEncoderDecoder.__name__, 'num_stages': len(settings['decode_head']), **network}
     return {'type': EncoderDecoder.__name__, **network}
 
 
-def plain_config(cfg: Config, model: CAGSegmentor) -> dict[str, Any]:
+def _as_folded(settings: Any) -> Any:
+    """Each DINOv2 in it without adapters, and without the path of the weights that it began from."""
+    if not isinstance(settings, Mapping):
+        return settings
+    found = {key: _as_folded(value) for key, value in settings.items()}
+    encoder = {'DINOv2': found, 'DetailedDINOv2': found.get('encoder')}.get(kind_of(found)) or {}
+    for key in ('adapter_rank', 'checkpoint'):
+        encoder.pop(key, None)
+    return found
+
+
+def plain_config(cfg: Config, model: CAGSegmentor) -> NewSettings:
     """What mmseg needs in order to predict, and nothing of training."""
     given = cfg.to_dict()
-    network = stock_model(given['model'])
+    network = _as_folded(stock_model(given['model']))
     network.pop('pretrained', None)
     network['backbone'].pop('init_cfg', None)
     for name in ('mean', 'std'):
@@ -60,7 +77,7 @@ def plain_config(cfg: Config, model: CAGSegmentor) -> dict[str, Any]:
     parts = [module for name in ('backbone', 'neck', 'decode_head', 'auxiliary_head') if hasattr(model, name)
              for module in getattr(model, name).modules()]  # fmt: skip
     kinds = [*map(type, parts), *(TRANSFORMS.get(kind_of(step)) for step in pipeline)]
-    uses_ours = any(getattr(kind, '__module__', '').startswith('mmseg_cag') for kind in kinds)
+    uses_ours = 'partner' in network or any(getattr(kind, '__module__', '').startswith('mmseg_cag') for kind in kinds)
     imports = given.get('custom_imports', {}).get('imports', [])
     imports = [
         name for name in ([imports] if isinstance(imports, str) else imports) if uses_ours or name != 'mmseg_cag'
@@ -73,11 +90,19 @@ def save_plain_checkpoint(model: CAGSegmentor, path: Path) -> None:
     save_checkpoint(path, state, {'dataset_meta': model.dataset_meta} if model.dataset_meta else {})
 
 
+def with_adapters_folded(model: CAGSegmentor) -> CAGSegmentor:
+    if any(isinstance(part, DINOv2) and part.adapter_rank for part in model.modules()):
+        model = copy.deepcopy(model)
+        for part in [part for part in model.modules() if isinstance(part, DINOv2)]:
+            part.fold_adapters()
+    return model
+
+
 def export(segmenter: Segmenter, out: Path) -> list[str]:
     """Write ``config.py`` and ``model.pth``. Returns the packages that they need beside mmseg."""
     if (out / 'config.py').exists() or (out / 'model.pth').exists():
         raise CAGError(f'{out} already holds a config.py or model.pth. Give another --out, or remove them.')
     settings = plain_config(segmenter.cfg, segmenter.model)
-    save_plain_checkpoint(segmenter.model, out / 'model.pth')
+    save_plain_checkpoint(with_adapters_folded(segmenter.model), out / 'model.pth')
     write_bytes(out / 'config.py', f'# mmseg-cag format {FORMAT}\n{config_text(settings)}'.encode())
     return settings.get('custom_imports', {}).get('imports', [])

@@ -1,5 +1,6 @@
 """Write one ONNX file that goes from a file's own values to labels."""
 
+import copy
 import importlib.util
 import inspect
 import io
@@ -12,10 +13,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..datasets.union import Settings, kind_of
+from ..datasets.union import kind_of
 from ..errors import CAGError
+from ..formats.levels import EACH, PERCENTILES
 from ..progress import note
+from ..records import Settings
 from ..storage.files import FORMAT, write_bytes
+from .exporting import with_adapters_folded
 from .predicting import Segmenter
 
 _OPSET = 17
@@ -58,20 +62,32 @@ def _fitted(sides: list[Tensor], box: list[Tensor]) -> list[Tensor]:
     return [(side * factor + 0.5).floor() for side in sides]
 
 
+def _spread(images: Tensor) -> Tensor:
+    """(2, bands): the range of a batch, which is taken to be one volume's slices."""
+    values = images.transpose(0, 1).flatten(1).sort(1)[0]
+    ends = values.index_select(1, (torch.tensor(PERCENTILES).double() / 100 * (values.shape[1] - 1)).round().long()).T
+    return torch.stack([ends[0], torch.maximum(ends[1], ends[0] + 1e-6)])
+
+
 class _WholeModel(nn.Module):
     """What :class:`Segmenter` does, on tensors. While it is traced, an image's sides are tensors too."""
 
-    def __init__(self, segmenter: Segmenter, resize: Settings | None) -> None:
+    def __init__(self, segmenter: Segmenter, resize: Settings | None, probabilities: bool) -> None:
         super().__init__()
+        self.temperature = segmenter.reviewer.temperature if probabilities else None
         assert segmenter.reading is not None
-        self.model, self.reading, self.bands, self.resize = segmenter.model, segmenter.reading, segmenter.bands, resize
+        self.model = with_adapters_folded(copy.deepcopy(segmenter.model))
+        for member in self.model.members.values():
+            member.channels_last = False
+        self.reading, self.bands, self.resize = segmenter.reading, segmenter.bands, resize
         self.stride = self.model.stride(self.bands)
 
     def _levels(self, image: Tensor) -> Tensor:
         taken = self.reading.indices(max(self.reading.bands or [self.bands]), False, 'The input')
         image = image.index_select(1, torch.tensor(taken) % image.shape[1])  # one band serves as grey
-        if self.reading.value_range is not None:
-            low, high = torch.tensor(self.reading.value_range).T[..., None, None]
+        if self.reading.value_range is not None or self.reading.own_range == EACH:
+            ranges = _spread(image) if self.reading.own_range == EACH else torch.tensor(self.reading.value_range).T
+            low, high = ranges[0, :, None, None], ranges[1, :, None, None]
             scaled = ((image - low) * (255 / (high - low))).round().clamp(0, 255)
             image = torch.where(image.abs() < torch.inf, scaled, torch.zeros_like(scaled))
         return image.flip(1) if self.bands == 3 and not self.model.data_preprocessor.channel_conversion else image
@@ -89,7 +105,7 @@ class _WholeModel(nn.Module):
             return shrunk.round()
         return _bilinear(image, size)
 
-    def forward(self, image: Tensor) -> Tensor:
+    def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         model, levels = self.model, self._levels(image)
         mean, std = model.input_scaling()
         inputs = ((levels if self.resize is None else self._resized(levels, self.resize)) - mean) / std
@@ -101,7 +117,7 @@ class _WholeModel(nn.Module):
         logits = F.interpolate(
             logits[:, :, :height, :width], image.shape[2:], mode='bilinear', align_corners=model.align_corners
         )
-        return logits.argmax(1)
+        return logits.argmax(1), *([] if self.temperature is None else [(logits / self.temperature).softmax(1)])
 
 
 def _resize_of(segmenter: Segmenter) -> Settings | None:
@@ -126,7 +142,7 @@ def _noise(segmenter: Segmenter, size: tuple[int, int]) -> np.ndarray:
     cells = torch.rand(1, count, 9, 9, generator=torch.Generator().manual_seed(0))
     blotches = F.interpolate(cells, size, mode='bilinear')[0].numpy()
     low, high = (np.min(pairs), np.max(pairs)) if pairs else (0, 255)
-    return (low + blotches * (high - low)).astype(np.float32 if pairs else np.uint8)
+    return (low + blotches * (high - low)).astype(np.float32 if pairs or segmenter.reading.own_range else np.uint8)
 
 
 def _verify(segmenter: Segmenter, content: bytes) -> None:
@@ -146,7 +162,7 @@ def _verify(segmenter: Segmenter, content: bytes) -> None:
         raise CAGError(f'In ONNX this network keeps only {agreement:.0%} of its labels. Export without --onnx.')
 
 
-def export_onnx(segmenter: Segmenter, out: Path) -> Path:
+def export_onnx(segmenter: Segmenter, out: Path, probabilities: bool = False) -> Path:
     path = out / 'model.onnx'
     if path.exists():
         raise CAGError(f'{out} already holds a model.onnx. Give another --out, or remove it.')
@@ -154,26 +170,24 @@ def export_onnx(segmenter: Segmenter, out: Path) -> Path:
         raise CAGError('--onnx needs the `onnx` extra. Run: pip install onnx onnxruntime')
     import onnx
 
-    resize, device, file = _resize_of(segmenter), segmenter.model.anchors.device, io.BytesIO()
+    resize, file = _resize_of(segmenter), io.BytesIO()
     example = torch.from_numpy(_noise(segmenter, _TRACED_SIZE)[None]).float()
     axes = {'image': {0: 'N', 1: 'bands', 2: 'H', 3: 'W'}, 'labels': {0: 'N', 1: 'H', 2: 'W'}}
+    axes.update({'probabilities': {0: 'N', 2: 'H', 3: 'W'}} if probabilities else {})
     # The tracing exporter needs no further package, and is in every torch that is supported.
     options = {'dynamo': False} if 'dynamo' in inspect.signature(torch.onnx.export).parameters else {}
-    laid_out, segmenter.model.channels_last = segmenter.model.channels_last, False
     try:
         with warnings.catch_warnings(), torch.no_grad():
             warnings.simplefilter('ignore')  # of sizes that become constants; _verify finds those that matter
-            whole = _WholeModel(segmenter, resize).cpu().eval()
+            whole = _WholeModel(segmenter, resize, probabilities).cpu().eval()
             torch.onnx.export(
-                whole, (example,), file, input_names=['image'], output_names=['labels'], dynamic_axes=axes,  # type: ignore[arg-type]
+                whole, (example,), file, input_names=['image'], output_names=list(axes)[1:], dynamic_axes=axes,  # type: ignore[arg-type]
                 opset_version=_OPSET, **options,  # type: ignore[arg-type]
             )  # fmt: skip
     except RuntimeError as error:
         raise CAGError(
             f'This network cannot go into ONNX ({str(error).splitlines()[0]}). Export without --onnx.'
         ) from error
-    finally:
-        segmenter.model.to(device).channels_last = laid_out
     graph = onnx.load_from_string(file.getvalue())
     details = {'mmseg_cag_format': FORMAT, 'classes': segmenter.classes, 'palette': segmenter.palette}
     onnx.helper.set_model_props(graph, {key: json.dumps(value, ensure_ascii=False) for key, value in details.items()})

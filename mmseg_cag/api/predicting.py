@@ -1,9 +1,11 @@
 """Segment images with the model in a work dir."""
 
+import contextlib
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,21 +16,28 @@ from mmengine.device import get_device
 from mmseg.registry import TRANSFORMS
 from torch import Tensor
 
-from ..datasets.union import Settings, kind_of, prediction_steps
+from ..datasets.union import kind_of, prediction_steps
+from ..engine.assessment.review import Review, Reviewer
+from ..equations import IGNORE
 from ..equations.windows import Box
 from ..errors import CAGError
-from ..formats.images import read_image
+from ..formats.images import pixel_size, read_gaps, read_image, slices_of
+from ..formats.kinds.video import VIDEOS
 from ..formats.levels import Raster, Reading
+from ..formats.names import split_ending, split_slice
+from ..formats.volumes import open_volume
 from ..models import CAGSegmentor
 from ..models.labeller import Labeller
 from ..models.segmentor import WHOLE_PIXELS
+from ..planning.data import UNEVEN_PIXELS
+from ..records import Item, Settings
 from .trained import load_config, load_model, trained_files
 
 
 def _classes_at(logits: Tensor, size: Sequence[int], model: CAGSegmentor) -> np.ndarray:
     """The best class of (C, h, w) ``logits`` at another size, one class at a time so that memory stays small."""
-    if len(logits) == 1:
-        logits = torch.cat([torch.full_like(logits, model.heads[-1].threshold).logit(), logits])
+    if logits.shape[1:] == tuple(size):
+        return logits.max(0)[1].byte().cpu().numpy()
     best = logits.new_full(tuple(size), -torch.inf)
     classes = torch.zeros_like(best, dtype=torch.uint8)
     for index, own in enumerate(logits):
@@ -38,27 +47,47 @@ def _classes_at(logits: Tensor, size: Sequence[int], model: CAGSegmentor) -> np.
     return classes.cpu().numpy()
 
 
+def _soften(logits: Tensor, out: np.ndarray, model: CAGSegmentor, temperature: float) -> None:
+    """Fill (C, H, W) ``out`` with probabilities."""
+    logits = F.interpolate(logits[None].float(), out.shape[1:], mode='bilinear', align_corners=model.align_corners)
+    out[:] = (logits[0] / temperature).softmax(0).cpu().numpy()
+
+
 @torch.no_grad()
-def segment(model: CAGSegmentor, pipeline: Compose, image: np.ndarray) -> np.ndarray:
-    """Class indices at the size of ``image``, which is as :func:`read_image` gives it."""
-    size = image.shape[:2]
-    item = pipeline({'img': image, 'img_shape': size, 'ori_shape': size})
+def _pieces(model: CAGSegmentor, item: Item, size: Sequence[int]) -> Iterator[tuple[Box, Tensor]]:
+    """Boxes that cover an image of ``size``, each with logits for every class, at a scale of their own."""
     working = item['inputs'].shape[-2:]
-    if max(size[0] * size[1], working.numel()) <= WHOLE_PIXELS:
-        return model.test_step(pseudo_collate([item]))[0].pred_sem_seg.data[0].byte().cpu().numpy()
+
+    def paired(logits: Tensor) -> Tensor:
+        limit = [torch.full_like(logits, model.heads[-1].threshold).logit(1e-6)] if len(logits) == 1 else []
+        return torch.cat([*limit, logits]) if limit else logits
 
     def score(box: Box) -> Tensor:
         return model.inference(Labeller(model).images(item, box), [{'ori_shape': size}])[0]
 
-    labels, windows = np.empty(size, np.uint8), model.windows(working)
-    whole = (slice(0, working[0]), slice(0, working[1]))
+    if max(size[0] * size[1], working.numel()) <= WHOLE_PIXELS:
+        logits = model.test_step(pseudo_collate([item]))[0].seg_logits.data
+        yield (slice(0, size[0]), slice(0, size[1])), paired(logits.logit(1e-6) if len(logits) == 1 else logits)
+        return
+    windows, whole = model.windows(working), (slice(0, working[0]), slice(0, working[1]))
     for box, logits in windows.blend(score, working) if windows else [(whole, score(whole))]:
-        spans = zip(box, size, working, strict=True)
-        part = labels[
-            tuple(slice(round(span.start * full / side), round(span.stop * full / side)) for span, full, side in spans)
-        ]
-        if part.size:
-            part[:] = _classes_at(logits, part.shape, model)
+        rows, columns = (
+            slice(round(span.start * full / side), round(span.stop * full / side))
+            for span, full, side in zip(box, size, working, strict=True)
+        )
+        if rows.stop > rows.start and columns.stop > columns.start:
+            yield (rows, columns), paired(logits)
+
+
+def _prepared(pipeline: Compose, image: np.ndarray) -> Item:
+    return pipeline({'img': image, 'img_shape': image.shape[:2], 'ori_shape': image.shape[:2]})
+
+
+def segment(model: CAGSegmentor, pipeline: Compose, image: np.ndarray) -> np.ndarray:
+    """Class indices at the size of ``image``, which is as :func:`read_image` gives it."""
+    labels = np.empty(image.shape[:2], np.uint8)
+    for box, logits in _pieces(model, _prepared(pipeline, image), labels.shape):
+        labels[box] = _classes_at(logits, labels[box].shape, model)
     return labels
 
 
@@ -66,7 +95,9 @@ def reading_of(loader: Settings) -> Reading | None:
     """``None`` for a loader of the user's own, or one that asks mmcv for another form of image."""
     if kind_of(loader) not in ('LoadImageFromFile', 'LoadAnyImage') or loader.get('color_type', 'color') != 'color':
         return None
-    return Reading.from_config(loader.get('bands'), loader.get('value_range'))
+    return Reading.from_config(
+        **{key: loader[key] for key in ('bands', 'value_range', 'own_range', 'channels') if key in loader}
+    )
 
 
 class Segmenter:
@@ -75,11 +106,11 @@ class Segmenter:
     def __init__(self, cfg: Config, checkpoint: Path, scale: float | None = None) -> None:
         if scale is not None and not 0 < scale <= 16:
             raise CAGError(f'--scale is {scale}. Give a factor above 0, and at most 16.')
-        self.cfg, self.checkpoint = cfg, checkpoint
+        self.cfg, self.checkpoint, self._usual_scale = cfg, checkpoint, scale is None
         self.model: CAGSegmentor = load_model(cfg, checkpoint).to(get_device())
         self.model.use_fast_paths()
         self.loader, *steps = prediction_steps(cfg)
-        self.steps: list[Mapping[str, Any]] = [step for step in steps if not kind_of(step).startswith('Load')]
+        self.steps: list[Settings] = [step for step in steps if not kind_of(step).startswith('Load')]
         if scale is not None:
             self.steps = [{'type': 'Resize', 'scale_factor': scale, 'keep_ratio': True}] + [
                 step for step in self.steps if 'Resize' not in kind_of(step)
@@ -100,6 +131,8 @@ class Segmenter:
         if isinstance(image, (str, os.PathLike)):
             name = os.fspath(image)
             own = self.reading is None
+            if not own and not split_slice(name)[1]:
+                self._check_pixel_size(name)
             pixels = (
                 np.atleast_3d(TRANSFORMS.build(dict(self.loader))({'img_path': name})['img'])
                 if own
@@ -118,13 +151,75 @@ class Segmenter:
             raise CAGError(f'{name} has {pixels.shape[2]} bands, but the model takes {self.bands}. Bands come last.')
         return pixels
 
+    def _check_pixel_size(self, path: str) -> None:
+        usual = self.cfg.get('target_pixel_size') if self._usual_scale else None
+        if usual and (size := pixel_size(path)) and max(size / usual, usual / size) > UNEVEN_PIXELS:
+            scale = self.cfg.pass_scales.target.get('scale_factor', 1) * size / usual
+            warnings.warn(
+                f"{split_slice(path)[0]}: its pixels are {size / usual:.2g} times the size of the target's, so things "
+                f'look unlike what was learnt. Predict it with --scale {scale:.3g}.',
+                stacklevel=1,
+            )
+
     def segment(self, pixels: np.ndarray) -> np.ndarray:
         """The labels of what :meth:`read` gave."""
         return segment(self.model, self._pipeline, pixels)
 
-    def predict(self, image: np.ndarray | str | os.PathLike[str]) -> np.ndarray:
-        """uint8 class indices at the image's size. An array is (height, width) or (height, width, bands), as RGB."""
-        return self.segment(self.read(image))
+    def is_volume(self, path: str) -> bool:
+        return self.reading is not None and split_slice(path)[1] is None and slices_of(path) != [path]
+
+    def gaps(self, path: str) -> np.ndarray | None:
+        """Where a file holds no data."""
+        return None if self.reading is None else read_gaps(path, self.reading)
+
+    def analyse(
+        self,
+        pixels: np.ndarray,
+        gaps: np.ndarray | None = None,
+        probabilities: np.ndarray | None = None,
+        reviewed: bool = False,
+    ) -> tuple[np.ndarray, Review | None]:
+        """:meth:`segment`, with 255 in the ``gaps``. It fills any (C, H, W) ``probabilities``, with NaN there."""
+        model, labels, item = self.model, np.empty(pixels.shape[:2], np.uint8), _prepared(self._pipeline, pixels)
+        with self.reviewer.watching(item) if reviewed else contextlib.nullcontext() as watch:
+            for box, logits in _pieces(model, item, labels.shape):
+                labels[box] = _classes_at(logits, labels[box].shape, model)
+                if probabilities is not None:
+                    _soften(logits, probabilities[(..., *box)], model, self.reviewer.temperature)
+                if watch is not None:
+                    watch.add(logits, labels[box].size)
+            review = watch.review() if watch else None
+        if gaps is not None:
+            labels[gaps] = IGNORE
+            if probabilities is not None:
+                probabilities[:, gaps] = np.nan
+        return labels, review
+
+    @cached_property
+    def reviewer(self) -> Reviewer:
+        """From what the run has left beside the checkpoint, if anything."""
+        return Reviewer.beside(self.model, self.checkpoint, lambda path: load_model(self.cfg, path))
+
+    def predict(self, image: np.ndarray | str | os.PathLike[str], probabilities: bool = False) -> np.ndarray:
+        """uint8 class indices at the image's size, and 255 where it has no data. An array is (height, width) or
+        (height, width, bands), as RGB. A volume's file gives (planes, height, width), in the order that it is stored.
+
+        With ``probabilities`` it gives those instead, as float32 with the classes first.
+        """
+        path = os.fspath(image) if isinstance(image, (str, os.PathLike)) else None
+        if path is not None and split_ending(path)[1].lower() in VIDEOS:
+            raise CAGError(f'{path} is a video. Give its frames as arrays, or use `mmseg-cag predict`.')
+        if path is not None and self.is_volume(path):
+            stacked = np.stack([self.predict(name, probabilities) for name in slices_of(path)], axis=-3)
+            return open_volume(path).as_stored(stacked)
+        pixels = self.read(image)
+        gaps = self.gaps(path) if path else self._array_gaps(np.atleast_3d(np.asarray(image)))
+        wanted = np.empty((self.model.num_classes, *pixels.shape[:2]), np.float32) if probabilities else None
+        labels, _ = self.analyse(pixels, gaps, wanted)
+        return labels if wanted is None else wanted
+
+    def _array_gaps(self, values: np.ndarray) -> np.ndarray | None:
+        return self.reading.gaps(Raster(values, values.shape[2] in (3, 4)), 'The array') if self.reading else None
 
 
 def load(work_dir: str | os.PathLike[str], phase: str | None = None, scale: float | None = None) -> Segmenter:

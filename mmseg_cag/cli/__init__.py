@@ -1,6 +1,7 @@
 """The ``mmseg-cag`` command. Each subcommand's module is imported only when it runs, so ``env`` needs no mmseg."""
 
 import argparse
+import dataclasses
 import importlib
 import io
 import sys
@@ -8,10 +9,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import CAGError
+from ..planning.inputs import Inputs, LabelInputs, TargetInputs, flag_name
 from ..version import __version__
 
 _STOCK = ('train', 'test')
-_EFFORTS = ('quick', 'normal', 'thorough')
+
+
+def _add_flags(parser: argparse.ArgumentParser, record: type) -> None:
+    for field in sorted(dataclasses.fields(record), key=lambda field: field.default is not dataclasses.MISSING):
+        given = {'required': True} if field.default is dataclasses.MISSING else {'default': field.default}
+        parser.add_argument(flag_name(field.name), **given, **field.metadata)  # type: ignore[arg-type]
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -27,21 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument('--seed', type=int, default=0)
 
     init = command('init', 'write a config for your own folders')
-    for name in ('source-images', 'source-labels', 'target-images', 'val-images', 'val-labels'):
-        text = 'label maps, or a COCO, labelme, YOLO or per-class export' if name.endswith('labels') else None
-        init.add_argument(f'--{name}', type=Path, required=not name.startswith('val'), metavar='DIR', help=text)
-    init.add_argument('--target-labels', type=Path, metavar='DIR', help='labels of some target images, to train on')
-    init.add_argument(
-        '--classes', nargs='+', help="a file, or entries such as: sky, road=1+2, car=0,0,142; default: an export's own"
-    )
-    init.add_argument('--ignore', nargs='+', default=[], metavar='VALUE', help='ids or colours of no class')
-    init.add_argument('--val-classes', nargs='+', help='as --classes, if labels of the target domain use other values')
-    init.add_argument('--val-ignore', nargs='+', metavar='VALUE', help='as --ignore, for validation labels')
-    init.add_argument('--label-channel', type=int, choices=range(3), help='the channel with the id; 0 is red')
-    init.add_argument('--label-suffix', help='what label names add to image names; default: inferred')
-    init.add_argument('--bands', type=int, nargs='+', metavar='N', help='the bands to read, from 1; default: all')
-    init.add_argument('--effort', choices=_EFFORTS, default='normal', help='trades time for accuracy')
-    init.add_argument('--device', choices=('cpu', 'cuda'), help='what to size the run for; default: this machine')
+    _add_flags(init, Inputs)
     init.add_argument('--out', '-o', type=Path, default=Path('adapt.py'), help='default: adapt.py')
     init.add_argument('--force', action='store_true', help='write over an existing config')
 
@@ -54,13 +47,9 @@ def build_parser() -> argparse.ArgumentParser:
     adapt = command('adapt', 'adapt a model that is already trained')
     adapt.add_argument('config', type=Path, metavar='CONFIG|WORK_DIR')
     adapt.add_argument('checkpoint', type=Path, nargs='?', help="default: the work dir's chosen phase")
-    adapt.add_argument('--target-images', type=Path, required=True, metavar='DIR')
-    adapt.add_argument('--target-labels', type=Path, metavar='DIR', help='labels of some target images, to train on')
-    for name in ('val-images', 'val-labels'):
-        adapt.add_argument(f'--{name}', type=Path, metavar='DIR', help='from the target domain, for scoring only')
+    _add_flags(adapt, TargetInputs)
     adapt.add_argument('--work-dir', type=Path, default=Path('work_dirs/adapted'), metavar='DIR')
     adapt.add_argument('--source-free', action='store_true', help="do not use the config's training data")
-    adapt.add_argument('--effort', choices=_EFFORTS, default='normal')
     adapt.add_argument('--resume', action='store_true', help='go on with the run in the work dir')
     adapt.add_argument('--cfg-options', nargs='+', default=[], metavar='KEY=VALUE', help='changes to the adaptation')
 
@@ -75,12 +64,22 @@ def build_parser() -> argparse.ArgumentParser:
     tool = command('tool', "run any of mmseg's tools, such as get_flops, with its own flags")
     tool.add_argument('name')
 
-    predict = command('predict', 'segment images or videos with the model in a work dir')
+    predict = command('predict', 'segment images, volumes or videos with the model in a work dir')
     predict.add_argument('work_dir', type=Path)
     predict.add_argument('images', type=Path)
     predict.add_argument('--out', '-o', type=Path, help='default: WORK_DIR/predictions')
     predict.add_argument('--phase', help='default: the chosen one')
     predict.add_argument('--scale', type=float, help="resize by this factor; default: the config's working scale")
+    predict.add_argument('--probabilities', action='store_true', help="also write each class's probability")
+    predict.add_argument('--geojson', action='store_true', help='also write outlines, for QGIS or QuPath')
+
+    score = command('score', 'score the model in a work dir on some labelled images')
+    score.add_argument('work_dir', type=Path)
+    score.add_argument('images', type=Path)
+    score.add_argument('--labels', type=Path, required=True, metavar='DIR', help='in any form that init reads')
+    _add_flags(score, LabelInputs)
+    score.add_argument('--phase', help='default: the chosen one')
+    score.add_argument('--json', action='store_true', help='print the scores as JSON')
 
     command('report', "rebuild a work dir's report.html").add_argument('work_dir', type=Path)
 
@@ -89,6 +88,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument('checkpoint', type=Path, nargs='?', help="default: the work dir's chosen phase")
     export.add_argument('--phase', help='default: the chosen one')
     export.add_argument('--onnx', action='store_true', help='write model.onnx instead')
+    export.add_argument('--probabilities', action='store_true', help='with --onnx: add them as a second output')
     export.add_argument('--out', '-o', type=Path, required=True, metavar='DIR')
 
     convert = command('convert', "turn one of the authors' released checkpoints into ours")

@@ -8,11 +8,11 @@ import json
 import sys
 import time
 
-from ..api.checking import describe as describe
-from ..api.checking import examine as examine
 from ..api.rehearsal import rehearse
 from ..api.trained import load_config
 from ..api.trial import trial_faults
+from ..datasets.examining import describe as describe
+from ..datasets.examining import examine as examine
 from ..errors import CAGError
 
 

@@ -19,9 +19,12 @@ def run(args: argparse.Namespace) -> None:
     cfg = load_config(config)
     if checkpoint is None:
         raise CAGError(f'Give a checkpoint after {config}, or give a work dir in its place.')
+    probabilities = getattr(args, 'probabilities', False)
+    if probabilities and not args.onnx:
+        raise CAGError("--probabilities is a second output of the ONNX file. Add --onnx, or read mmseg's seg_logits.")
     segmenter = Segmenter(cfg, checkpoint)
     if getattr(args, 'onnx', False):
-        print(f'Wrote {export_onnx(segmenter, args.out)}, from {checkpoint}.')
+        print(f'Wrote {export_onnx(segmenter, args.out, probabilities)}, from {checkpoint}.')
         return
     needs = ', '.join(export(segmenter, args.out)) or 'nothing'
     print(f'Wrote config.py and model.pth to {args.out}, from {checkpoint}. Beside mmseg, they need {needs}.')

@@ -4,12 +4,16 @@ import runpy
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import mmseg
 import numpy as np
+from mmengine.config import Config
+from mmengine.runner import Runner
 
 from ..api.trained import load_config
+from ..engine import CAGRunner
 from ..errors import CAGError
 
 
@@ -46,10 +50,21 @@ def _prefer_inputs(count: Callable[..., Any]) -> Callable[..., Any]:
     return mended
 
 
+def _without_validation(stock: type[Runner]) -> SimpleNamespace:
+    """test.py builds a plain Runner, which fails on a config of ours that has no validation set."""
+
+    def from_cfg(cfg: Config) -> Runner:
+        ours = cfg.get('runner_type') == CAGRunner.__name__ and cfg.get('val_dataloader') is None
+        return (CAGRunner if ours else stock).from_cfg(cfg)
+
+    return SimpleNamespace(from_cfg=from_cfg)
+
+
 # For each tool with a fault: the function of its script that is replaced, and what makes the replacement from it.
 _MENDS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     'confusion_matrix': ('calculate_confusion_matrix', lambda stock: confusion_matrix),
     'get_flops': ('get_model_complexity_info', _prefer_inputs),
+    'test': ('Runner', _without_validation),
 }
 
 

@@ -1,0 +1,133 @@
+"""Score a trained model on images that have been labelled since."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mmseg.registry import DATASETS
+
+from ..datasets.check import entries, shared_images
+from ..datasets.examining import examine_sets
+from ..datasets.pseudo_label import build_target, relative_names
+from ..datasets.transforms import load_label
+from ..datasets.unused import describe_unused
+from ..engine.running.metric import class_ious
+from ..equations import IGNORE
+from ..errors import CAGError, raise_faults
+from ..formats.labels import resize_map
+from ..formats.names import split_slice
+from ..planning.data import in_class_order, label_flags
+from ..planning.given_model import Given, labelled_folder
+from ..planning.inputs import Folder, LabelInputs, with_keywords_of
+from ..planning.label_source import labelled_options
+from ..progress import note, track
+from ..records import Entry
+from ..storage.work_dir import INITIAL, WorkDir
+from .predicting import Segmenter, load
+
+_RESAMPLES, _WORST, _BAND_PIXELS = 2000, 5, 2**22
+
+
+@dataclass(frozen=True)
+class Gain:
+    """In mIoU, with the interval that holds 95% of bootstrap resamples of the images; none of a single image."""
+
+    over: str
+    mIoU: float
+    low: float | None
+    high: float | None
+
+
+@dataclass(frozen=True)
+class Score:
+    phase: str
+    images: int
+    mIoU: float
+    IoU: dict[str, float | None]  # None for a class that is neither labelled nor predicted
+    confusion: list[list[int]]  # pixels; rows are the labels, and columns the predictions
+    worst: dict[str, float]  # each image's mIoU, from the lowest
+    gain: Gain | None  # None where the phase is the run's first
+
+
+def _mean_iou(confusion: np.ndarray) -> float:
+    ious = class_ious(confusion)
+    return float(np.nanmean(ious)) if np.isfinite(ious).any() else np.nan
+
+
+def _confusions(segmenter: Segmenter, infos: Sequence[Entry], files: np.ndarray) -> np.ndarray:
+    """(files, C, C). The slices of a volume are one file, since they are no independent samples."""
+    count = segmenter.model.num_classes
+    found = np.zeros((files.max() + 1, count * count), np.int64)
+    title = f'Scoring {segmenter.checkpoint.parent.name}'
+    for info, file in track(zip(infos, files, strict=True), len(infos), title, note):
+        predicted = segmenter.segment(segmenter.read(info['img_path']))
+        labels = resize_map(load_label(info), predicted.shape)
+        for start in range(0, labels.size, _BAND_PIXELS):
+            true, told = (own.reshape(-1)[start : start + _BAND_PIXELS].astype(int) for own in (labels, predicted))
+            found[file] += np.bincount((true * count + told)[true != IGNORE], minlength=count**2)
+    return found.reshape(-1, count, count)
+
+
+def bootstrap_gain(after: np.ndarray, before: np.ndarray, over: str) -> Gain:
+    """Of two (images, C, C) confusions. Each resample takes the same images for both."""
+    draws = np.random.default_rng(0).multinomial(len(after), np.full(len(after), 1 / len(after)), _RESAMPLES)
+    gain, *resampled = (
+        _mean_iou(np.tensordot(times, after, 1)) - _mean_iou(np.tensordot(times, before, 1))
+        for times in (np.ones(len(after), int), *draws)
+    )
+    ends = np.nanpercentile(resampled, (2.5, 97.5)).round(2).tolist() if len(after) > 1 else (None, None)
+    return Gain(over, round(gain, 2), *ends)
+
+
+def _labelled_entries(segmenter: Segmenter, images: Path, labels: Path, inputs: LabelInputs) -> list[Entry]:
+    metainfo = {'classes': segmenter.classes, 'palette': segmenter.palette}
+    flags = replace(label_flags(inputs), channels=segmenter.loader.get('channels', ()))
+    if flags.classes:
+        options = in_class_order(*labelled_options(images, labels, flags, some=True), segmenter.classes)
+    else:
+        given = Given(segmenter.cfg, segmenter.checkpoint, metainfo)
+        options = labelled_folder(given, images, labels, False, flags, some=True)
+    settings = {'type': 'FolderDataset', 'metainfo': metainfo, **options, 'pipeline': [segmenter.loader]}
+    found = examine_sets({'val': settings})[0]
+    raise_faults(
+        found['faults'] or ['No pixel is labelled. Check --ignore.'] * (not any(found['val']['pixels'].values()))
+    )
+    for line in describe_unused(found['unused']):
+        note(line)
+    return entries(DATASETS.build(settings))
+
+
+def _warn_of_training_labels(segmenter: Segmenter, infos: Sequence[Entry]) -> None:
+    target = (segmenter.cfg.get('target_dataloader') or {}).get('dataset') or {}
+    with contextlib.suppress(CAGError):  # the run's data may have gone since
+        if target.get('labelled') and (shared := shared_images(list(build_target(target).known.values()), infos)):
+            note(
+                f'warning: the model was trained on the labels of {len(shared)} of these images, so it scores too high.'
+            )
+
+
+@with_keywords_of(LabelInputs)
+def score(work_dir: Folder, images: Folder, labels: Folder, *, phase: str | None = None, **flags: Any) -> Score:
+    """``mmseg-cag score``. Images without a label are left out, and named."""
+    inputs, segmenter, run = LabelInputs(**flags), load(work_dir, phase), WorkDir(work_dir)
+    infos = _labelled_entries(segmenter, Path(images), Path(labels), inputs)
+    _warn_of_training_labels(segmenter, infos)
+    names, files = np.unique(relative_names([split_slice(info['img_path'])[0] for info in infos]), return_inverse=True)
+    confusions, scored, gain = _confusions(segmenter, infos, files), segmenter.checkpoint.parent.name, None
+    first = next(name for name in (INITIAL, *run.phases()) if run.model(name).exists())
+    if first != scored:
+        gain = bootstrap_gain(confusions, _confusions(load(work_dir, first), infos, files), first)
+    total, each = confusions.sum(0), np.array(list(map(_mean_iou, confusions)))
+    ious = [None if np.isnan(own) else round(own, 2) for own in class_ious(total).tolist()]
+    return Score(
+        scored,
+        len(names),
+        round(_mean_iou(total), 2),
+        dict(zip(segmenter.classes, ious, strict=True)),
+        total.tolist(),
+        {str(names[at]): round(float(each[at]), 2) for at in each.argsort()[:_WORST] if np.isfinite(each[at])},
+        gain,
+    )

@@ -1,10 +1,10 @@
 """Small inline SVG charts."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from ..records import Stored
 from .markup import Markup, css_colour, tag
 from .pictures import Palette
 
@@ -16,7 +16,7 @@ _MARKERS = {
 }
 
 
-def _svg(width: int, height: int, title: str, *shapes: Any) -> Markup:
+def _svg(width: int, height: int, title: str, *shapes: object) -> Markup:
     return tag(
         'svg', tag('title', title), *shapes, width=width, height=height, viewBox=f'0 0 {width} {height}', role='img'
     )
@@ -88,7 +88,7 @@ def histogram(counts: np.ndarray, limit: float, threshold: float) -> Markup:
     return _svg(width, height, f'Margins from 0 to {limit:.3g}; threshold {threshold:.3g}', shapes, line)
 
 
-def feature_view(view: dict[str, Any], classes: Sequence[str], palette: Palette) -> Markup:
+def feature_view(view: Stored, classes: Sequence[str], palette: Palette) -> Markup:
     """Source cells as dots, target cells as rings and anchors as squares."""
     size = 380
     cloud = np.concatenate([view[f'{name}_points'] for name in _MARKERS])[:, :2]

@@ -32,13 +32,13 @@ def share_warnings(classes: list[str], before: np.ndarray, after: np.ndarray) ->
         moved = f'its share of the predicted target pixels went from {old:.1%} to {new:.1%}'
         if old >= SMALLEST_SHARE and new < STARVING_RATIO * old:
             warnings.append(
-                f'{name} is starving: {moved}. If the pictures show it being lost, use the auto recipe; within '
-                'it, raise default_hooks.anchors.thresholds.keep or lower train_cfg.num_stages.'
+                f'{name} is starving: {moved}. If the pictures show it being lost, take an earlier phase (--phase), or '
+                'label a few images that show it (--target-labels).'
             )
         elif new - old > TAKEOVER_GAIN * (1 - old) or new > max(TAKEOVER_RATIO * old, old + SMALLEST_GAIN):
             warnings.append(
-                f'{name} is taking over: {moved}. If the pictures show it spreading, use the auto recipe; within '
-                'it, lower default_hooks.anchors.thresholds.keep or train_cfg.num_stages.'
+                f'{name} is taking over: {moved}. If the pictures show it spreading, take an earlier phase (--phase), '
+                'or label a few images (--target-labels).'
             )
     return warnings
 

@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import cv2
 import numpy as np
@@ -22,6 +21,7 @@ from ..errors import DamagedFileError
 from ..formats.images import preview
 from ..formats.labels import resize_map
 from ..models.labeller import Labeller
+from ..records import Batch
 from ..storage.files import read_json, write_arrays, write_json
 from ..storage.pseudo_labels import read_pseudo_labels
 from .health import assess
@@ -66,7 +66,14 @@ class ReportHook(Hook):
         self.after_snapshot(runner)
 
     @master_only
-    def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+    def after_train_iter(
+        self,
+        runner: Runner,
+        batch_idx: int,
+        data_batch: Batch | None = None,
+        outputs: Mapping[str, float] | None = None,
+    ) -> None:
+        assert outputs is not None
         self._steps.append((runner.iter + 1, outputs))  # not looked at yet, which would wait for the device
 
     @master_only

@@ -3,7 +3,6 @@
 import base64
 import html
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,15 +13,15 @@ class Markup(str):
     """Text that is safe to put in a page as it is."""
 
 
-def tag(name: str, /, *children: Any, **attributes: Any) -> Markup:
+def tag(name: str, /, *children: object, **attributes: object) -> Markup:
     """An element. Lists of children are flattened; ``class_`` and ``text_anchor`` become attribute names."""
 
-    def content(child: Any) -> str:
+    def content(child: object) -> str:
         if isinstance(child, list):
             return ''.join(map(content, child))
         return child if isinstance(child, Markup) else html.escape(str(child))
 
-    def value(item: Any) -> str:
+    def value(item: object) -> str:
         return f'{item:.1f}' if isinstance(item, (float, np.floating)) else html.escape(str(item))
 
     opening = ''.join(f' {key.rstrip("_").replace("_", "-")}="{value(item)}"' for key, item in attributes.items())
@@ -30,7 +29,7 @@ def tag(name: str, /, *children: Any, **attributes: Any) -> Markup:
     return Markup(f'<{name}{opening}>{closing}')
 
 
-def table(header: Sequence[Any], rows: Iterable[Sequence[Any]], **attributes: Any) -> Markup:
+def table(header: Sequence[object], rows: Iterable[Sequence[object]], **attributes: object) -> Markup:
     body = [tag('tr', tag('th', row[0], scope='row'), [tag('td', cell) for cell in row[1:]]) for row in rows]
     return tag(
         'div', tag('table', tag('tr', [tag('th', cell) for cell in header]), body, **attributes), class_='scroll'

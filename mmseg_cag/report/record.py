@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
+from ..engine.assessment.evidence import Evidence, read_evidence, witnesses_in
 from ..errors import CAGError, DamagedFileError
+from ..records import Stored
 from ..storage.files import read_arrays, read_json
 from ..storage.work_dir import INITIAL, WorkDir
+from .pictures import kept_apart
 
 
 @dataclass
@@ -15,11 +17,11 @@ class PhaseRecord:
     """Each entry is empty until the phase has written it."""
 
     name: str
-    result: dict[str, Any]
-    curves: dict[str, Any]
-    probe: dict[str, Any]
-    anchors: dict[str, Any]
-    labelling: dict[str, Any]
+    result: Stored
+    curves: Stored
+    probe: Stored
+    anchors: Stored
+    labelling: Stored
 
 
 @dataclass
@@ -30,16 +32,28 @@ class RunRecord:
     planned: list[str] = field(default_factory=list)
     phases: list[PhaseRecord] = field(default_factory=list)
     damaged: list[str] = field(default_factory=list)
-    verdict: dict[str, Any] = field(default_factory=dict)
+    verdict: Stored = field(default_factory=dict)
+    expected: Stored = field(default_factory=dict)
+    chosen: PhaseRecord | None = None
+    evidence: Evidence | None = None  # of the chosen phase
+    witnesses: Evidence | None = None
+
+    @property
+    def finished(self) -> list[PhaseRecord]:
+        return [phase for phase in self.phases if phase.result]
+
+    @property
+    def done(self) -> bool:
+        return bool(self.planned) and set(self.planned) <= {phase.name for phase in self.finished}
 
 
 def read_run(files: WorkDir) -> RunRecord:
     if not files.run.exists():
         raise CAGError(f'{files.root} has no run.json. Give the work dir of a training run.')
     info = read_json(files.run)
-    run = RunRecord(files.root.resolve().name, info['classes'], info['palette'])
+    run = RunRecord(files.root.resolve().name, info['classes'], kept_apart(info['palette']))
 
-    def optional(read: Callable[[Path], dict[str, Any]], path: Path) -> dict[str, Any]:
+    def optional(read: Callable[[Path], Stored], path: Path) -> Stored:
         try:
             return read(path) if path.exists() else {}
         except DamagedFileError:
@@ -57,4 +71,11 @@ def read_run(files: WorkDir) -> RunRecord:
             run.phases.append(PhaseRecord(name, *documents, *arrays))
         if name != INITIAL and not documents[0]:
             break  # later folders are left from before a fallback
+    named = [phase for phase in run.finished if phase.name == summary.get('chosen')]
+    run.chosen, run.expected = next(iter(named or run.finished[-1:]), None), summary.get('expected', {})
+    if run.chosen is not None and (path := files.assessment(run.chosen.name)).exists():
+        try:
+            run.evidence, run.witnesses = read_evidence(files, run.chosen.name), witnesses_in(files)
+        except DamagedFileError:
+            run.damaged.append(str(path.relative_to(files.root)))
     return run

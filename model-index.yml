@@ -3,7 +3,7 @@ Collections:
     License: Apache License 2.0
     Paper:
       Title: Category Anchor-Guided Unsupervised Domain Adaptation for Semantic Segmentation
-    README: README.md
+    README: configs/cag/README.md
     Frameworks: [PyTorch]
 
 # No weights are published. docs/results.md has what was measured, and marks the paper's own figures.
@@ -11,6 +11,16 @@ Models:
   - Name: cag_gta2cs
     In Collection: CAG-UDA
     Config: configs/cag/gta2cs.py
+    Metadata:
+      Training Data: [GTA5, Cityscapes]
+  - Name: cag_gta2cs_paper
+    In Collection: CAG-UDA
+    Config: configs/cag/gta2cs_paper.py
+    Metadata:
+      Training Data: [GTA5, Cityscapes]
+  - Name: cag_gta2cs_dinov2
+    In Collection: CAG-UDA
+    Config: configs/cag/gta2cs_dinov2.py
     Metadata:
       Training Data: [GTA5, Cityscapes]
   - Name: cag_gta2cs_deeplabv2
@@ -51,6 +61,11 @@ Models:
   - Name: cag_carla2camvid
     In Collection: CAG-UDA
     Config: configs/cag/carla2camvid.py
+    Metadata:
+      Training Data: [CARLA, CamVid]
+  - Name: cag_carla2camvid_paper
+    In Collection: CAG-UDA
+    Config: configs/cag/carla2camvid_paper.py
     Metadata:
       Training Data: [CARLA, CamVid]
   - Name: cag_carla2camvid_plus

@@ -41,7 +41,8 @@ def looped_distance(features, logits, labels, anchors, least=10):
             if cells.sum() >= least:
                 mean = own[:, cells].mean(1)
                 if mean.requires_grad:
-                    mean.register_hook(lambda gradient, share=cells.float().mean(): gradient * 2 * share)
+                    share = cells.float().mean()
+                    mean.register_hook(lambda gradient, share=share: gradient * 2 * share)
                 term = F.smooth_l1_loss(mean, anchor)
                 while term > 5:
                     term = term / 10

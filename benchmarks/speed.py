@@ -19,8 +19,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from measure import Work, peak_bytes, seconds, spread, time_ratios
-from mmcv.cnn import ConvModule
 from mmengine.config import Config
 from mmengine.device import get_device
 from mmengine.model import revert_sync_batchnorm
@@ -29,6 +27,7 @@ from mmengine.registry import init_default_scope
 from mmengine.structures import PixelData
 from mmseg.registry import MODELS
 from prettytable import PrettyTable
+from support.measure import Work, peak_bytes, seconds, spread, time_ratios
 
 from mmseg_cag import config_path, equations
 from mmseg_cag.api.exporting import stock_model
@@ -47,11 +46,17 @@ from mmseg_cag.storage.pseudo_labels import write_pseudo_labels
 
 Figures = dict[str, list[float]]
 TARGETS = {
-    'step_fp32': '<= 1.00', 'step_memory': '<= 1.10', 'step_amp': '<= 0.45', 'anchor_pass': '<= 1.15',
-    'step_amp_compiled': '', 'step_amp_all_compiled': '', 'step_best': '<= 0.33', 'two_runs': 'near 2', 'onnx': '',
+    'step_fp32': '<= 0.90', 'step_memory': '<= 1.10', 'step_amp': '', 'anchor_pass': '<= 1.15',
+    'step_amp_compiled': '', 'step_best': '<= 0.40', 'two_runs': 'near 2', 'step_compiled': '',
     'label_pass': '<= 1.15', 'labelling_speedup': '>= 10', 'labelling_memory_over_features': '< 19',
     'data_wait': '<= 0.10', 'passes_10x_memory': '<= 1.1', 'passes_10x_time': '<= 11', 'label_kb': '<= 150',
 }  # fmt: skip
+
+
+def has_half_precision() -> bool:
+    """Without the instructions, a CPU emulates it so slowly that a step takes minutes."""
+    checks = ('_is_avx512_bf16_supported', '_is_amx_tile_supported')
+    return get_device() != 'cpu' or any(getattr(torch.cpu, name, lambda: False)() for name in checks)
 
 
 def build_runner(name: str, folder: Path, size: tuple[int, int] | None = None, count: int = 1) -> Any:
@@ -78,18 +83,14 @@ def build_runner(name: str, folder: Path, size: tuple[int, int] | None = None, c
 
 
 def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int, compiled: bool) -> Figures:
-    """A stage's step beside a stock supervised step on the same two images. Learning rates are 0 for both."""
+    """A stage's step beside a stock supervised step on the same images, with BatchNorm alike and rates of 0."""
 
-    def ours(amp: bool, inductor: str = '') -> tuple[Any, Any, Work]:
+    def ours(amp: bool, compiled: bool = False) -> tuple[Any, Any, Work]:
         runner = build_runner(name, folder, size)
         loop = runner.train_loop
         runner.cfg.optim_wrapper.type = 'AmpOptimWrapper' if amp else 'OptimWrapper'
-        if inductor:
+        if compiled:
             compile_network(loop.model, {})
-        if inductor == 'all':  # by parts, since dynamo cannot trace the catch of f_D
-            for block in loop.model.decode_head.modules():
-                if isinstance(block, ConvModule):
-                    block.compile()
         trainer = PhaseTrainer(runner, loop.model, loop.phases[-1])
         batch = trainer.start(loop.domains, 0, 10**6, [0, 0])[0]
         trainer.optim_wrapper.scale_rates(0)
@@ -101,7 +102,7 @@ def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int, c
     stock = revert_sync_batchnorm(MODELS.build(stock_model(runner.cfg.model))).to(get_device())
     stock.load_state_dict(runner.model.state_dict())
     stock.train()
-    for module in stock.modules():
+    for module in stock.modules() if runner.train_loop.phases[-1].objective.freeze_bn == 'all' else ():
         if isinstance(module, torch.nn.modules.batchnorm._BatchNorm):
             module.eval().requires_grad_(False)
     wrapper = build_optim_wrapper(stock, runner.cfg.optim_wrapper)
@@ -112,13 +113,13 @@ def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int, c
     def baseline() -> None:
         stock.train_step(supervised, wrapper)
 
-    settings = {'step_fp32': fp32, 'step_amp': ours(amp=True)[2]}
+    settings, half = {'step_fp32': fp32}, has_half_precision()
+    if half:
+        settings['step_amp'] = ours(amp=True)[2]
     if compiled and (get_device() == 'cuda' or shutil.which('g++')):
-        settings['step_amp_compiled'] = ours(amp=True, inductor='backbone')[2]
-        settings['step_amp_all_compiled'] = ours(amp=True, inductor='all')[2]
+        settings['step_amp_compiled' if half else 'step_compiled'] = ours(amp=half, compiled=True)[2]
     ratios = time_ratios(baseline, settings, repeats)
-    offered = [own for key, own in ratios.items() if key != 'step_amp_all_compiled']  # no config key asks for that
-    ratios['step_best'] = min(offered, key=statistics.median)
+    ratios.update(step_best=min(ratios.values(), key=statistics.median), step_amp=ratios.get('step_amp', []))
     states = [value for state in wrapper.optimizer.state.values() for value in state.values()]
     resident = sum(tensor.nbytes for tensor in (*stock.parameters(), *states))
     return {**ratios, 'step_memory': [(resident + peak_bytes(fp32)) / (resident + peak_bytes(baseline))]}
@@ -236,13 +237,13 @@ def sharing_figures(folder: Path) -> Figures:
     return {'two_runs': [step_seconds('first', 'second') / alone]}
 
 
-def onnx_figures(folder: Path, repeats: int) -> Figures:
-    """onnxruntime beside `predict`, for the default CPU network on a 640x480 image at 0.8 of its size."""
+def predict_figures(folder: Path, repeats: int) -> Figures:
+    """Seconds for a megapixel at the working scale, in `predict` and in onnxruntime, for ``predicts=folder.name``."""
     import onnxruntime
 
-    cfg = Config.fromfile(config_path('cag/auto_cpu.py'))
-    resize = {'type': 'Resize', 'scale_factor': 0.8, 'keep_ratio': True}
-    cfg.merge_from_dict({'test_pipeline': [{'type': 'LoadImageFromFile'}, resize, {'type': 'PackSegInputs'}]})
+    cfg = Config.fromfile(config_path('cag/pair_cpu.py'))
+    steps = [{'type': 'LoadImageFromFile'}, {'type': 'PackSegInputs'}]
+    cfg.merge_from_dict({'test_pipeline': steps, 'model.predicts': folder.name})
     cfg.train_dataloader = cfg.val_dataloader = cfg.test_dataloader = None
     init_default_scope('mmseg')
     model = MODELS.build(cfg.model)
@@ -251,9 +252,11 @@ def onnx_figures(folder: Path, repeats: int) -> Figures:
     segmenter, options = Segmenter(cfg, folder / 'model.pth'), onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     session = onnxruntime.InferenceSession(export_onnx(segmenter, folder), options)
-    image = draw_scene((0,), (480, 640), dusk=False)[0]
+    image = draw_scene((0,), (384, 448), dusk=False)[0]
     feed = {'image': image.transpose(2, 0, 1)[None].astype(np.float32)}
-    return time_ratios(lambda: segmenter.predict(image), {'onnx': lambda: session.run(None, feed)}, 4 * repeats)
+    works: dict[str, Work] = {'torch': lambda: segmenter.predict(image), 'onnx': lambda: session.run(None, feed)}
+    turns = [{name: seconds(work) * 3e6 / image.size for name, work in works.items()} for _ in range(repeats + 1)]
+    return {f'seconds_a_megapixel_{folder.name}_{name}': [turn[name] for turn in turns[1:]] for name in works}
 
 
 def main() -> None:
@@ -264,7 +267,7 @@ def main() -> None:
     )
     parser.add_argument('--repeats', type=int, default=5)
     parser.add_argument(
-        '--only', nargs='+', choices=('large', 'small', 'labelling', 'scaling', 'real', 'sharing', 'onnx')
+        '--only', nargs='+', choices=('large', 'small', 'labelling', 'scaling', 'real', 'sharing', 'predict')
     )
     parser.add_argument('--no-compile', action='store_true', help='skip inductor, which takes minutes to start')
     args = parser.parse_args()
@@ -286,7 +289,9 @@ def main() -> None:
             'labelling': lambda: labelling_figures(repeats),
             'scaling': lambda: scaling_figures(folder),
             'sharing': lambda: sharing_figures(folder),
-            'onnx': lambda: onnx_figures(folder, repeats),
+            'predict': lambda: {
+                key: own for name in ('both', 'own') for key, own in predict_figures(folder / name, repeats).items()
+            },
             'real': lambda: real_data_figures(folder, repeats),
         }
         if not Path(Config.fromfile(config_path('cag/carla2camvid.py')).data_root, 'camvid').is_dir():
@@ -295,10 +300,13 @@ def main() -> None:
         for group in (group for group in groups if not args.only or group in args.only):
             figures.update(groups[group]())
             if args.json:
-                medians = {name: statistics.median(values) for name, values in figures.items()}
+                medians = {name: statistics.median(values) if values else None for name, values in figures.items()}
                 args.json.write_text(json.dumps({'format': 1, **medians, 'samples': figures}, indent=1))
     table = PrettyTable(['figure', 'median (range)', 'target'], align='l')
-    table.add_rows([[name, spread(values), TARGETS[name.removeprefix('small_')]] for name, values in figures.items()])
+    for name, values in figures.items():
+        table.add_row(
+            [name, spread(values) if values else 'skipped: no bf16', TARGETS.get(name.removeprefix('small_'), '')]
+        )
     device = torch.cuda.get_device_name() if torch.cuda.is_available() else f'CPU, {torch.get_num_threads()} threads'
     print(f'{device}, torch {torch.__version__}, large crop {args.crop[0]}x{args.crop[1]}\n{table}')
 

@@ -13,11 +13,10 @@ import tifffile
 from mmseg_cag.datasets.generated import draw_scene
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument('work_dir', type=Path, help='a run on RGB images')
     parser.add_argument('--sides', type=int, nargs='+', default=[100, 5000, 10_000], help='the first measures start-up')
-    args = parser.parse_args()
+    args = parser.parse_args(words)
     tile, start_up = draw_scene((0,), (500, 500), dusk=False)[0], None
     for side in args.sides:
         with tempfile.TemporaryDirectory() as folder:
@@ -45,7 +44,3 @@ def main() -> None:
             f'{side} x {side}: {usage.ru_maxrss / 2**20:.2f} GiB at the peak, {rate:.2f} CPU seconds a megapixel',
             flush=True,
         )
-
-
-if __name__ == '__main__':
-    main()

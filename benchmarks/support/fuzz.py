@@ -13,7 +13,10 @@ from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
+import mrcfile
+import nibabel
 import numpy as np
+import pydicom
 import tifffile
 from PIL import Image
 
@@ -21,9 +24,10 @@ from mmseg_cag import CAGError
 from mmseg_cag.datasets import FolderDataset
 from mmseg_cag.datasets.generated import draw_scene
 from mmseg_cag.datasets.transforms import load_label
+from mmseg_cag.formats.annotations.geojson import collection_start, feature_lines
 from mmseg_cag.formats.annotations.labelme import labelme_page
 from mmseg_cag.formats.class_list import read_classes
-from mmseg_cag.formats.images import inspect, read_image
+from mmseg_cag.formats.images import inspect, read_image, slices_of
 from mmseg_cag.formats.labels import LabelCodec
 from mmseg_cag.formats.levels import Reading
 
@@ -41,7 +45,7 @@ def export_reader(kind: str) -> Reader:
     def read(path: Path) -> object:
         folders = {
             'img_path': str(path.parents[1] / 'images'),
-            'seg_map_path': str(path if kind == 'coco' else path.parent),
+            'seg_map_path': str(path if kind in ('coco', 'cvat') else path.parent),
         }
         dataset = FolderDataset(
             metainfo={'classes': _CLASSES}, data_prefix=folders, label_format=kind, label_names=_CLASSES[1:]
@@ -51,16 +55,37 @@ def export_reader(kind: str) -> Reader:
     return read
 
 
+def write_volumes(folder: Path, stack: np.ndarray) -> None:
+    tifffile.imwrite(folder / 'stack.tif', stack, imagej=True, metadata={'axes': 'ZYX', 'unit': 'um', 'spacing': 2})
+    tifffile.imwrite(
+        folder / 'stack.ome.tif', stack, compression='zlib', photometric='minisblack', metadata={'axes': 'ZYX'}
+    )
+    for name in ('scan.nii', 'scan.nii.gz'):
+        nibabel.save(nibabel.Nifti1Image(stack, np.diag([3.0, 1, 1, 1])), folder / name)
+    mrcfile.write(folder / 'map.mrc', stack, voxel_size=2)
+    for name, values in (('slice.dcm', stack[0]), ('frames.dcm', stack)):
+        scan = pydicom.Dataset()
+        scan.SOPClassUID, scan.PixelSpacing, scan.RescaleSlope, scan.RescaleIntercept = (
+            pydicom.uid.CTImageStorage,
+            [1, 1],
+            1,
+            -9,
+        )
+        scan.set_pixel_data(values, 'MONOCHROME2', 12)
+        scan.save_as(folder / name, enforce_file_format=True)
+
+
 def samples(root: Path) -> dict[Path, Reader]:
     image, labels = draw_scene((0,), (40, 48), dusk=False)
     labels, deep = labels % 3, image.astype(np.uint16) * 16
-    for name in ('images', 'labelme', 'yolo', 'coco', 'other'):
+    for name in ('images', 'labelme', 'yolo', 'coco', 'cvat', 'geojson', 'other'):
         (root / name).mkdir()
     other = root / 'other'
     Image.fromarray(image).save(root / 'images/x.png')
 
     def picture(path: Path) -> object:
-        return inspect(str(path)), read_image(str(path), Reading.from_config(value_range=(0, 4095)))
+        reading = Reading.from_config(value_range=(0, 4095))
+        return [(inspect(name), read_image(name, reading)) for name in slices_of(str(path))[:4]]
 
     for ending in ('png', 'jpg', 'gif', 'bmp', 'webp', 'tif'):
         Image.fromarray(image).save(other / f'image.{ending}')
@@ -69,6 +94,7 @@ def samples(root: Path) -> dict[Path, Reader]:
         other / 'planar.tif', deep.transpose(2, 0, 1).astype('f4'), photometric='rgb', planarconfig='separate'
     )
     tifffile.imwrite(other / 'channels.tif', deep.transpose(2, 0, 1), imagej=True, metadata={'axes': 'CYX'})
+    write_volumes(other, deep.transpose(2, 0, 1).copy())
     found: dict[Path, Reader] = dict.fromkeys(sorted(other.iterdir()), picture)
     Image.fromarray(labels).convert('P').save(other / 'label.png')
     tifffile.imwrite(other / 'label.tif', labels.astype('i2'), compression='zlib')
@@ -89,7 +115,15 @@ def samples(root: Path) -> dict[Path, Reader]:
     page['shapes'][2:] = [
         {'label': 'a', 'shape_type': kind, 'points': [[5, 6], [9, 20]]} for kind in ('circle', 'rectangle', 'line')
     ]
+    features = ','.join(feature_lines(labels, _CLASSES, [[0, 0, 0]] * 3, None))
+    cvat = (
+        '<annotations><image id="0" name="x.png" width="48" height="40"><polygon label="a" points="2,2;30,4;20,30"/>'
+        '<box label="b" xtl="1" ytl="2" xbr="9" ybr="8" rotation="10"/>'
+        '<mask label="a" rle="1, 4, 1" left="3" top="4" width="3" height="2"/></image></annotations>'
+    )
     texts: dict[str, tuple[str, Reader]] = {
+        'geojson/x.geojson': (f'{collection_start(None)}{features}]}}', export_reader('geojson')),
+        'cvat/annotations.xml': (cvat, export_reader('cvat')),
         'coco/x.json': (json.dumps(coco), export_reader('coco')),
         'labelme/x.json': (json.dumps(page), export_reader('labelme')),
         'yolo/x.txt': ('0 0.1 0.1 0.8 0.2 0.5 0.9\n1 0 0 1 0 1 1 0 1\n', export_reader('yolo')),
@@ -135,11 +169,10 @@ def outcome(path: Path, read: Reader) -> str:
     return 'read'
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument('--rounds', type=int, default=500, help='for each kind of file')
     parser.add_argument('--seed', type=int, default=0)
-    args = parser.parse_args()
+    args = parser.parse_args(words)
 
     def hang(*_: object) -> None:
         raise Hang
@@ -159,7 +192,3 @@ def main() -> None:
                     print(f'{path.relative_to(folder)}, round {turn}: {result}', flush=True)
     print(dict(totals))
     raise SystemExit(bool(totals['FAULT']))
-
-
-if __name__ == '__main__':
-    main()

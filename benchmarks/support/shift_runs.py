@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from mmengine.config import Config
-from shift_data import Shift
 
-from mmseg_cag import config_path
 from mmseg_cag.config_files import config_text
-from mmseg_cag.planning.plan import MIXING
+from mmseg_cag.models.pair import as_it_predicts
 from mmseg_cag.storage.files import read_json
+
+from .shift_data import Shift
 
 FEW = 5
 
@@ -52,13 +52,15 @@ class Job:
             RUNS[self.run](self)
 
     def command(self, *words: object) -> str:
-        """Runs on one thread, since the last digits of a sum depend on their number. Its CPU time is noted."""
+        """Runs on one thread, since the last digits of a sum depend on their number. Its costs are noted."""
         with open(self.folder / 'stdout.txt', 'w+') as out, open(self.folder / 'stderr.txt', 'w+') as errors:
             program = [sys.executable, '-m', 'mmseg_cag', *map(str, words)]
             process = subprocess.Popen(program, env={**os.environ, 'OMP_NUM_THREADS': '1'}, stdout=out, stderr=errors)
             _, status, usage = os.wait4(process.pid, 0)
         with open(self.folder / 'cpu_seconds.txt', 'a') as file:
             print(round(usage.ru_utime + usage.ru_stime), file=file)
+        with open(self.folder / 'peak_mebibytes.txt', 'a') as file:
+            print(usage.ru_maxrss // 1024, file=file)
         if status:
             sys.exit(f'{self.folder} failed:\n{(self.folder / "stderr.txt").read_text()[-2000:]}')
         return (self.folder / 'stdout.txt').read_text()
@@ -91,18 +93,14 @@ def _one_phase(iters: int) -> dict[str, Any]:
 
 
 def adapt(job: Job, effort: str = 'normal') -> None:
-    if job.init('--effort', effort).default_hooks.anchors.opinion is None:
-        print(f'{job.folder} runs without a second opinion. Its adapt.py says why.', file=sys.stderr)
+    if 'partner' not in job.init('--effort', effort).model:
+        sys.exit(f"{job.folder} would run without DINOv2. Fetch its weights, and remove that folder's adapt.py.")
     job.train()
 
 
-def baseline(job: Job, changes: Mapping[str, Any]) -> None:
-    """All iterations on the source, with one recipe for every shift: nothing of the target's looks is used."""
+def baseline(job: Job) -> None:
+    """All iterations on the source, with the augmentation that was chosen for the target."""
     cfg = job.init()
-    cfg.train_cfg.pretrain.augment = {
-        **Config.fromfile(config_path('cag/auto_cpu.py')).train_cfg.pretrain.augment,
-        **changes,
-    }
     job.train(cfg, _one_phase(_all_iterations(cfg)))
 
 
@@ -121,49 +119,18 @@ def other_stages(job: Job, changes: Mapping[str, Any]) -> None:
     job.train(job.init(), {**_from_before_the_stages(job), **changes})
 
 
-def method(job: Job, name: str) -> None:
-    """A published method's parts on the same small network, for as many iterations as the quick effort has."""
-    cfg = job.init('--effort', 'quick')
-    losses: dict[str, Any] = {'target_ce_prob': 1.0}
-    stage = {'iters': _all_iterations(cfg), 'lr': cfg.optim_wrapper.optimizer.lr, 'ramp': 20, 'freeze_bn': 'backbone'}
-    stage |= {'teacher': {'type': 'QualityTeacher', 'momentum': 0.05}, 'losses': losses}
-    stage['augment'] = {'mix': {'type': 'ClassMix'}, 'jitter': {'type': 'ColourJitterAndBlur'}}
-    if name != 'dacs':
-        stage['sampler'], losses['thing_features'] = {'type': 'TemperedClassSampler'}, 0.005
-    if name == 'mic':
-        losses['masked_consistency'] = {'patch': cfg.crop_size[0] // 8}
-    cfg.train_cfg = {'type': 'CAGTrainLoop', 'num_stages': 1, 'stage': stage}
-    job.train(cfg)
-
-
-def plus(job: Job) -> None:
-    """The first release's recipe on the same network and iterations as :func:`method`."""
-    cfg, released = job.init('--effort', 'quick'), Config.fromfile(config_path('cag/folders_cpu.py'))
-    factor = _all_iterations(cfg) / _all_iterations(released)
-    cfg.train_cfg, cfg.optim_wrapper = released.train_cfg, released.optim_wrapper
-    cfg.default_hooks = {
-        **released.default_hooks,
-        'report': cfg.default_hooks.report,
-        'verdict': cfg.default_hooks.verdict,
-    }
-    sample = {'source_images': 32, 'survey_images': 32, 'target_images': 100}
-    lengths = {
-        f'train_cfg.{name}.iters': round(cfg.train_cfg[name].iters * factor) for name in ('pretrain', 'warmup', 'stage')
-    }
-    job.train(cfg, {**lengths, 'default_hooks.anchors': sample})
-
-
 def plain(job: Job) -> None:
     """A model as people have one: cross-entropy on the source, with crops and flips alone."""
     cfg = job.init()
     cfg.train_cfg.pretrain = {'iters': 400, 'ramp': 20, 'freeze_bn': 'backbone'}
+    cfg.model = dict(as_it_predicts({**cfg.model, 'predicts': 'own'}))
     job.train(cfg, _one_phase(400))
 
 
-def source_free(job: Job) -> None:
+def from_model(job: Job, flags: list[str]) -> None:
     given = job.after('plain')
     job.command(
-        'adapt', given, '--target-images', job.shift.target.images, '--source-free', '--work-dir', job.folder,
+        'adapt', given, '--target-images', job.shift.target.images, *flags, '--work-dir', job.folder,
         '--resume', '--cfg-options', f'randomness.seed={job.seed}',
     )  # fmt: skip
 
@@ -193,43 +160,36 @@ def few_labels(job: Job, suggested: bool) -> None:
     job.train(cfg, {'load_from': str(start), 'train_cfg.pretrain': None, 'train_cfg.warmup': None})
 
 
-def fine_tuned(job: Job) -> None:
-    """The adapted model, trained on the five suggested images alone for as long as the stages last."""
-    cfg = Config.fromfile(job.after('few_suggested') / 'changed.py')
-    stage, few = cfg.train_cfg.stage, cfg.target_dataloader.dataset.pop('labelled')
-    cfg.train_dataloader.dataset = {**few, 'pipeline': cfg.target_dataloader.dataset.dataset.pipeline}
-    cfg.pass_scales.source = cfg.pass_scales.target
-    phase = {key: stage[key] for key in ('lr', 'ramp', 'sampler', 'class_weights')}
-    phase |= {'iters': stage.iters * cfg.train_cfg.num_stages, 'freeze_bn': 'all', 'losses': {'source_dice': 1.0}}
-    phase['augment'] = {key: stage.augment[key] for key in ('source_jitter', 'source_noise')}
-    cfg.train_cfg = {'type': 'CAGTrainLoop', 'pretrain': phase}
-    job.train(cfg)
+def adapters(job: Job, rank: int) -> None:
+    """The GPU's way, on the small encoder: each crop is encoded as it comes. With a rank of 0, it stays frozen."""
+    cfg = job.init()
+    window = round(cfg.crop_size[0] * cfg.model.partner.backbone.encoder.zoom / 14)
+    encoder = {'model.partner.backbone.encoder': {'adapter_rank': rank, 'window': window}, 'default_hooks.views': None}
+    job.train(cfg, {**encoder, **_one_phase(150), 'train_cfg.pretrain.partner_only': True})
 
 
 _HOOK, _STAGE = 'default_hooks.anchors.', 'train_cfg.stage.'
-ABLATIONS: dict[str, Mapping[str, Any]] = {
-    'no_anchors': {_HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1},
+_NO_DISTANCE = {_STAGE + 'losses.source_dis': 0, _STAGE + 'losses.target_dis': 0}
+OTHER_STAGES: dict[str, Mapping[str, Any]] = {
+    'small': {'model.predicts': 'own'},
+    'no_anchors': {**_NO_DISTANCE, _HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1},
+    'no_distance': _NO_DISTANCE,
     'no_calibration': {'default_hooks.calibration': None},
-    'no_opinion': {_HOOK + 'opinion': None},
     'no_guard': {_HOOK + 'guard': None},
-    'one_anchor': {_HOOK + 'modes': 1},
-    'class_mix': {_STAGE + 'augment': MIXING},
-    'no_class_mix': {_STAGE + 'augment.mix': None},
     'no_target_dice': {_STAGE + 'losses.target_dice': 0},
 }
 RUNS: dict[str, Callable[[Job], None]] = {
     'adapt': adapt,
-    'baseline': partial(baseline, changes={}),
-    'baseline_reversing': partial(baseline, changes={'reverse': {'type': 'ReverseContrast'}}),
+    'baseline': baseline,
     'ceiling': ceiling,
     'quick': partial(adapt, effort='quick'),
     'thorough': partial(adapt, effort='thorough'),
-    'plus': plus,
-    **{name: partial(method, name=name) for name in ('dacs', 'daformer', 'mic')},
+    'adapters': partial(adapters, rank=16),
+    'no_adapters': partial(adapters, rank=0),
     'plain': plain,
-    'source_free': source_free,
+    'from_model': partial(from_model, flags=[]),
+    'source_free': partial(from_model, flags=['--source-free']),
     'few_suggested': partial(few_labels, suggested=True),
     'few_random': partial(few_labels, suggested=False),
-    'few_alone': fine_tuned,
-    **{name: partial(other_stages, changes=changes) for name, changes in ABLATIONS.items()},
+    **{name: partial(other_stages, changes=changes) for name, changes in OTHER_STAGES.items()},
 }

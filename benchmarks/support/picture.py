@@ -1,4 +1,4 @@
-"""The README's picture: validation images of finished shifts.py runs, before and after adapting."""
+"""The README's picture: validation images of finished runs, before and after adapting."""
 
 import argparse
 import os
@@ -7,23 +7,23 @@ from pathlib import Path
 import cv2
 import numpy as np
 from PIL import Image
-from shift_data import find_shifts
 
 import mmseg_cag
 from mmseg_cag.engine.labelling.passes import evenly
 from mmseg_cag.formats.images import preview
 from mmseg_cag.report.pictures import encode, overlay
 
+from .shift_data import find_shifts
+
 _SIZE = (240, 192)
 _TITLES = ('source', 'target', 'pretrain', 'chosen', 'true labels')
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument('--work-dir', type=Path, default=Path('work_dirs/shifts'))
     parser.add_argument('--shifts', nargs='+', default=['nuclei', 'dubai'], help='whose licences allow a picture')
     parser.add_argument('--out', type=Path, default=Path('docs/shifts.jpg'))
-    args = parser.parse_args()
+    args = parser.parse_args(words)
     shifts = find_shifts(Path(os.environ.get('CAG_DATA') or 'data'))
     header = np.full((26, len(_TITLES) * (_SIZE[0] + 4), 3), 255, np.uint8)
     for column, title in enumerate(_TITLES):
@@ -45,7 +45,3 @@ def main() -> None:
         small = [cv2.resize(cell, _SIZE, interpolation=cv2.INTER_AREA) for cell in cells]
         rows.append(np.hstack([np.pad(cell, ((2, 2), (2, 2), (0, 0)), constant_values=255) for cell in small]))
     args.out.write_bytes(encode(np.vstack(rows), '.jpg'))
-
-
-if __name__ == '__main__':
-    main()

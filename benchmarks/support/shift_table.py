@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from prettytable import PrettyTable, TableStyle
-from shift_data import Shift, find_shifts, folder_shift, reversed_shift
-from shift_runs import RUNS, Job, finished
+
+from .shift_data import Shift, find_shifts, folder_shift, reversed_shift
+from .shift_runs import RUNS, Job, finished
 
 PHASES = ('pretrain', 'stage1', 'stage2', 'stage3')
-BASELINES = ('baseline', 'baseline_reversing')
-MAIN = ('adapt', *BASELINES, 'ceiling')
+MAIN = ('adapt', 'baseline', 'ceiling')
 # mIoU by phase, with 'last' and 'chosen', for each seed of a (shift, run).
 Results = Mapping[tuple[str, str], Sequence[Mapping[str, float]]]
 
@@ -33,6 +33,7 @@ def scores(work_dir: Path) -> dict[str, float] | None:
         'chosen': found[summary['chosen']],
         'best': max(found.values()),
         'minutes': seconds / 60,
+        'GiB': max(map(int, (work_dir / 'peak_mebibytes.txt').read_text().split())) / 1024,
     }
 
 
@@ -64,13 +65,12 @@ def report(results: Results, shifts: Sequence[str]) -> str:
         value = overall(results, shifts, run, key)
         return '' if value is None else f'{value:.1f}'
 
-    strongest = max(BASELINES, key=lambda run: overall(results, shifts, run, 'last') or 0)
-    columns = {'strong baseline': (strongest, 'last'), **{name: ('adapt', name) for name in (*PHASES, 'chosen')}}
-    columns |= {'ceiling': ('ceiling', 'last'), 'CPU minutes': ('adapt', 'minutes')}
+    columns = {'baseline': ('baseline', 'last'), **{name: ('adapt', name) for name in (*PHASES, 'chosen')}}
+    columns |= {'ceiling': ('ceiling', 'last'), 'CPU minutes': ('adapt', 'minutes'), 'GiB': ('adapt', 'GiB')}
     rows = [[shift, *(cell(results, shift, *column) for column in columns.values())] for shift in shifts]
     rows.append(['mean', *(total(*column) for column in columns.values())])
     lines = [
-        f'mIoU, as mean ± standard deviation. The strong baseline is `{strongest}`.',
+        'mIoU, as mean ± standard deviation.',
         markdown(['shift', *columns], rows),
     ]
     if runs := [found for shift in shifts for found in results.get((shift, 'adapt'), ())]:
@@ -111,8 +111,7 @@ def select(names: Sequence[str] | None, known: Mapping[str, Shift], root: Path) 
     return shifts
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument('--work-dir', type=Path, default=Path('work_dirs/shifts'))
     parser.add_argument(
         '--shifts', nargs='+', help='names under $CAG_DATA or folders, with -reversed to swap the domains'
@@ -120,7 +119,7 @@ def main() -> None:
     parser.add_argument('--runs', nargs='*', choices=RUNS, default=MAIN, help='none prints what has finished')
     parser.add_argument('--seeds', type=int, nargs='+', default=[0, 1, 2])
     parser.add_argument('--jobs', type=int, default=2, help='shifts at a time')
-    args = parser.parse_args()
+    args = parser.parse_args(words)
     root = args.work_dir.resolve()
     shifts = select(args.shifts, find_shifts(Path(os.environ.get('CAG_DATA') or 'data')), root)
 
@@ -138,7 +137,3 @@ def main() -> None:
         for run in RUNS
     }
     print(report(results, [shift.name for shift in shifts]))
-
-
-if __name__ == '__main__':
-    main()

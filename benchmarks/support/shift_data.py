@@ -1,4 +1,4 @@
-"""The shifts that shifts.py runs: what `mmseg-cag init` is told of each, and nothing else."""
+"""The shifts that accuracy.py runs: what `mmseg-cag init` is told of each, and nothing else."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

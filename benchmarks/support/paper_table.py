@@ -101,8 +101,7 @@ def table(root: Path, seeds: list[int]) -> str:
     return rows.get_string()
 
 
-def main(words: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument('--work-dir', type=Path, default=Path('work_dirs/paper'))
     parser.add_argument('--rows', nargs='*', choices=ROWS, default=list(ROWS), help='none prints what has finished')
     parser.add_argument('--seeds', type=int, nargs='+', default=[0, 1, 2])
@@ -111,7 +110,3 @@ def main(words: list[str] | None = None) -> None:
     with ThreadPoolExecutor(args.jobs) as pool:
         list(pool.map(lambda seed: [train(args.work_dir, name, seed) for name in args.rows], args.seeds))
     print(f"mIoU of each phase's last checkpoint: mean ± standard deviation\n{table(args.work_dir, args.seeds)}")
-
-
-if __name__ == '__main__':
-    main()

@@ -1,0 +1,6 @@
+"""Does it hold up: on damaged files, on large scenes and volumes, and with a large config at its true sizes?"""
+
+from support.commands import dispatch
+
+if __name__ == '__main__':
+    dispatch(__doc__, {'fuzz': 'fuzz', 'scenes': 'scenes', 'volume': 'volume', 'large': 'large_configs'})

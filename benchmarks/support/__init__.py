@@ -1,0 +1,1 @@
+"""What accuracy.py, speed.py and robustness.py are made of."""

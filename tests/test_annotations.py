@@ -21,6 +21,7 @@ from mmseg_cag.datasets.transforms import load_label
 from mmseg_cag.formats.annotations.coco import run_lengths
 from mmseg_cag.formats.annotations.shapes import cover_polygon
 from mmseg_cag.formats.class_list import read_classes
+from mmseg_cag.planning.label_habits import channel_endings
 
 # A bar of class 2 on top of a larger box of class 1, which runs off the image.
 BOXES = {'disc': (30, 8, 70, 40), 'bar': (34, 20, 50, 24)}
@@ -227,6 +228,17 @@ def test_names_that_differ_are_paired_and_the_rule_is_shown(image, label):
     assert np.array_equal(labels, [blobs(n)[1] for n in range(3)])
     assert targets == 3
     assert f'{Path(image.format(n=0)).name} -> {Path(label.format(n=0)).name}' in setup.findings
+
+
+def test_numbered_images_are_not_taken_for_bands_when_their_labels_are_few():
+    for name in ('a_1', 'a_2', 'b_1', 'b_2'):
+        save(Path(f'source/{name}.png'), blobs(0)[0][..., 0])
+    Path('labels').mkdir()
+    assert channel_endings(Path('source'), Path('labels')) == []
+    for names, wanted in ((('a_1', 'a_2'), []), (('a', 'b'), ['_1', '_2'])):
+        for name in names:
+            save(Path(f'labels/{names[0]}/{name}.png'), blobs(0)[1])
+        assert channel_endings(Path('source'), Path('labels', names[0])) == wanted
 
 
 def test_two_observers_need_a_flag_and_neither_is_an_image():

@@ -12,6 +12,7 @@ from ..errors import CAGError
 from ..formats.images import header_for, read_raster, read_stored
 from ..formats.imperfect_labels import object_ids
 from ..formats.listing import list_pictures, stem, without_masks
+from ..formats.stray_masks import find_mask_words
 
 _SAMPLED, _TRIED_IDS = 24, 40
 _LEAST_OBJECTS, _MANY_OBJECTS = 4, 40
@@ -72,17 +73,21 @@ def refuse_inverting_palette(paths: Sequence[str], names: Sequence[str]) -> None
         )
 
 
-def channel_endings(images: Path, labels: Path, mask_words: Sequence[str] = ()) -> list[str]:
+def channel_endings(images: Path, labels: Path) -> list[str]:
     """The endings, such as ``_0000`` and ``_0001``, where each label has several grey files and none of its own."""
-    names = without_masks(list_pictures(images, [], skip=labels), mask_words)
+    names, masks = list_pictures(images, [], skip=labels), list_pictures(labels, [], skip=images)
+    if images.resolve() == labels.resolve():
+        names = without_masks(names, find_mask_words(images))
+        masks = sorted(set(masks) - set(names))
     groups = defaultdict(list)
     for name in names:
         if parts := re.fullmatch(r'(.+)([-_. ][^-_. /\\]+)', stem(name)):
             groups[parts[1]].append(parts[2])
     endings = sorted({ending for own in groups.values() for ending in own})
     usual = sum(sorted(own) == endings for own in groups.values())
-    count = len(list_pictures(labels, [], skip=images)) - len(names) * (images.resolve() == labels.resolve())
-    if len(endings) < 2 or 2 * usual <= len(groups) or count > len(groups):
+    if len(endings) < 2 or 2 * usual <= len(groups) or not 0 < len(masks) <= len(groups):
+        return []
+    if any(stem(mask).startswith(own) for mask in masks for own in (stem(names[0]), stem(names[1]))):
         return []
     colours = ['red', 'green', 'blue']
     if sorted(ending[1:].lower() for ending in endings) == sorted(colours):

@@ -109,9 +109,11 @@ def test_check_counts_pixels_and_lists_every_fault(data, capsys):
 @pytest.mark.parametrize('name', ['gta2cs', 'synthia2cs'])
 def test_the_real_configs_run_every_phase(data, tmp_path, name):
     lengths = {f'train_cfg.{phase}.iters': 1 for phase in ('pretrain', 'warmup', 'stage')}
-    cfg = make_config(f'cag/{name}.py', tmp_path / 'run', {**lengths, 'model.backbone.init_cfg': None})
+    # The authors' anchors need correct predictions, of which one step gives none.
+    small = {'model.backbone.init_cfg': None, 'default_hooks.anchors.anchor_mean': 'pixels'}
+    cfg = make_config(f'cag/{name}.py', tmp_path / 'run', {**lengths, **small})
     for dataset in (cfg.train_dataloader.dataset, cfg.target_dataloader.dataset.dataset):
-        dataset.pipeline[3].crop_size = (32, 64)
+        dataset.pipeline[2].scale, dataset.pipeline[3].crop_size = (128, 128), (32, 64)
     train(cfg)
     phases = summary(tmp_path / 'run')['phases']
     assert [phase['name'] for phase in phases] == PHASES

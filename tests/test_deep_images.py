@@ -59,7 +59,7 @@ def test_a_tiffs_orientation_is_followed_as_pillow_does(orientation):
     assert np.array_equal(read_raster('a.tif').pixels, np.array(Image.open('a.tif')))
 
 
-def test_channels_are_bands_and_slices_are_refused():
+def test_channels_are_bands_and_slices_are_not():
     stack = np.random.default_rng(0).integers(999, size=(5, 40, 52), dtype=np.uint16)
     tifffile.imwrite('channels.tif', stack, imagej=True, metadata={'axes': 'CYX'})
     assert np.array_equal(read_raster('channels.tif').pixels, stack.transpose(1, 2, 0))
@@ -67,7 +67,7 @@ def test_channels_are_bands_and_slices_are_refused():
     for page in stack:
         tifffile.imwrite('pages.tif', page, append=True)
     for name in ('slices.tif', 'pages.tif'):
-        with pytest.raises(CAGError, match=f'{name}: holds several frames or pages, a stack of slices'):
+        with pytest.raises(CAGError, match=f'{name}: holds several frames or pages'):
             read_image(name)
 
 

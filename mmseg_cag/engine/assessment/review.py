@@ -125,6 +125,16 @@ class Reviewer:
             return None
         return distance_from(self.evidence.anchors, cells) > _STRANGE * float(self.evidence.distances.max())
 
+    @torch.no_grad()
+    def glance(self, item: Item) -> tuple[Review, Tensor]:
+        """The review of an image that is not being predicted, and (cells, D) of its features."""
+        labeller = Labeller(self.model)
+        with self.watching(item) as watch, self.model.speaking():
+            for _, images in labeller.tiles(item, _TILES):
+                watch.add(labeller.logits(images)[0], images[0, 0].numel())
+            cells = torch.cat(watch.cells)
+            return watch.review(), cells
+
     @contextlib.contextmanager
     def watching(self, item: Item) -> Iterator[Watch]:
         """A frozen encoder sees the image once, for the prediction and the witnesses alike."""

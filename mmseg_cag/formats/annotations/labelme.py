@@ -16,11 +16,12 @@ from ..limits import check_extent
 from ..listing import list_pictures, match_names
 from ..text_files import Json, read_json_file
 from .export import Request, parsing
-from .shapes import Cover, Drawing, Size, as_points
+from .shapes import Cover, Drawing, Size, as_points, is_background
 
 _KIND = 'labelme JSON'
 _LINE_WIDTH, _POINT_RADIUS = 10, 5  # as labelme draws them
 _POINTS = {'polygon': 2, 'oriented_rectangle': 4, 'rectangle': 2, 'circle': 2, 'line': 2, 'linestrip': 2, 'point': 1}
+_WIDTH_SHARE = 0.12  # an outline strays by at most this much of its region's width
 MODEL_LABELLED = 'model-labelled'
 
 
@@ -99,14 +100,34 @@ class LabelmeExport:
                 yield image, path, Drawing(legend, size, shapes)
 
 
-def labelme_page(labels: np.ndarray, classes: Sequence[str], image_name: str) -> Json:
-    """A polygon for each region. The larger come first, so that each paints over the one that surrounds it."""
-    outlines = []
-    for index, name in enumerate(classes):
-        contours, nesting = cv2.findContours((labels == index).view(np.uint8), cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
-        for contour, links in zip(contours, nesting[0] if contours else (), strict=True):
-            if links[3] < 0 and len(contour) > 2:
-                outlines.append((cv2.contourArea(contour), name, contour[:, 0].tolist()))
+def _outlines(mask: np.ndarray, tolerance: float) -> Iterator[tuple[float, list[list[int]]]]:
+    """Each region's area and outer edge. Specks are left out, and thin regions keep their width."""
+    contours, nesting = cv2.findContours(mask.view(np.uint8), cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+    for contour, links in zip(contours, nesting[0] if contours else (), strict=True):
+        area, length = cv2.contourArea(contour), cv2.arcLength(contour, True)
+        if links[3] < 0 and area >= tolerance**2:
+            width = 2 * area / max(length, 1)
+            allowed = min(tolerance, max(_WIDTH_SHARE * width, 1))
+            points = cv2.approxPolyDP(contour, allowed, True) if tolerance else contour
+            if len(points) > 2:
+                yield area, points[:, 0].tolist()
+
+
+def labelme_page(labels: np.ndarray, classes: Sequence[str], image_name: str, tolerance: float = 0) -> Json:
+    """A polygon for each region, whose edge moves by at most ``tolerance`` pixels.
+
+    The larger come first, so that each paints over the one that surrounds it.
+    """
+    outlines = [
+        (area, name, points)
+        for index, name in enumerate(classes)
+        for area, points in _outlines(labels == index, tolerance)
+    ]
+    area, name, _ = max(outlines, default=(0, '', []))
+    if tolerance and is_background(name):  # the other shapes already draw its edges
+        bottom, right = (side - 1 for side in labels.shape)
+        frame = (np.inf, name, [[0, 0], [right, 0], [right, bottom], [0, bottom]])
+        outlines = [frame, *(own for own in outlines if own[:2] != (area, name))]
     shapes = [
         {
             'label': name,

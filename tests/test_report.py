@@ -11,43 +11,73 @@ from helpers import PHASES, command, summary
 
 from mmseg_cag.cli import main
 from mmseg_cag.report.health import assess, share_warnings
+from mmseg_cag.report.pictures import kept_apart
 from mmseg_cag.report.record import PhaseRecord, RunRecord
 from mmseg_cag.storage.files import read_arrays, read_json, write_arrays, write_json
 
 HOSTILE = '<img src=x onerror="document.title=1"></td></svg><script>1</script>'
 BROWSER = next(filter(None, map(shutil.which, ('chromium', 'chromium-browser', 'google-chrome'))), None)
-INSPECT = """<iframe src="run/report.html" width="1200" onload="
+INSPECT = """<iframe src="run/report.html" width="%d" height="800" onload="
 const page = this.contentDocument, all = (selector) => [...page.querySelectorAll(selector)];
+const folded = all('details').every((part) => !part.open), answers = all('#answers section').map((card) => [
+  card.querySelector('h2').innerText, card.getBoundingClientRect().bottom]);
+all('details').forEach((part) => part.open = true);
 document.body.textContent = encodeURIComponent(JSON.stringify({
+  folded, answers, doubts: all('#doubts img').length,
   text: page.body.innerText, scripts: all('script').length, widths: all('img').map((image) => image.naturalWidth),
   lines: all('#losses polyline').map((line) => line.getTotalLength()),
   scores: all('#scores tr:nth-child(2) td').map((cell) => cell.innerText),
   overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth}))"></iframe>"""
+needs_browser = pytest.mark.skipif(not BROWSER and not os.environ.get('CI'), reason='chromium is not on PATH')
 
 
-@pytest.mark.skipif(not BROWSER and not os.environ.get('CI'), reason='chromium is not on PATH')
-def test_a_browser_shows_the_report_and_names_stay_text(finished_run, tmp_path):
-    run = shutil.copytree(finished_run, tmp_path / 'run')
+def shown_with_hostile_names(source, width):
+    run = shutil.copytree(source, Path('run'))
     info = read_json(run / 'run.json')
     write_json(run / 'run.json', {**info, 'classes': [HOSTILE, *info['classes'][1:]]})
-    for path in run.glob('*/probe.npz'):
-        probe = read_arrays(path)
-        write_arrays(path, probe, names=[f'{HOSTILE}.png' for _ in probe.pop('names')])
+    for path in (*run.glob('*/probe.npz'), *run.glob('*/assessment.npz')):
+        stored = read_arrays(path)
+        details = {key: stored.pop(key) for key in list(stored) if not isinstance(stored[key], np.ndarray)}
+        write_arrays(path, stored, **{**details, 'names': [f'{HOSTILE}.png' for _ in details['names']]})
     assert main(['report', 'run']) == 0
-    Path('inspect.html').write_text(INSPECT)
-    flags = (
-        '--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync'.split()
-    )
-    flags += ['--disable-component-update', '--allow-file-access-from-files', '--host-resolver-rules=MAP * ~NOTFOUND']
-    flags += [f'--user-data-dir={tmp_path / "profile"}', *['--no-sandbox'] * (os.geteuid() == 0)]
-    dom = command(BROWSER, *flags, '--dump-dom', (tmp_path / 'inspect.html').as_uri())
+    Path('inspect.html').write_text(INSPECT % width)
+    flags = '--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking'.split()
+    flags += ['--disable-sync', '--disable-component-update', '--allow-file-access-from-files']
+    flags += ['--host-resolver-rules=MAP * ~NOTFOUND', f'--user-data-dir={Path("profile").resolve()}']
+    flags += ['--no-sandbox'] * (os.geteuid() == 0)
+    dom = command(BROWSER, *flags, '--dump-dom', Path('inspect.html').resolve().as_uri())
     page = json.loads(unquote(re.search('<body>(.*)</body>', dom)[1]))
     assert f'{HOSTILE}.png' in page['text']
-    assert (page['scripts'], page['overflow']) == (0, 0)
-    assert page['widths'] == [256] * 4 * (6 + 3 * 3)
+    assert (page['scripts'], page['overflow'], page['folded']) == (0, 0, True)
+    assert min(page['widths']) > 0
     assert min(page['lines']) > 0
-    assert page['scores'][:5] == [f'{phase["metrics"]["mIoU"]:.1f}' for phase in summary(run)['phases']]
     assert not re.search(r'(src|href)="(?!data:)', (run / 'report.html').read_text())
+    return page
+
+
+@needs_browser
+def test_a_browser_shows_the_report_and_names_stay_text(finished_run):
+    page = shown_with_hostile_names(finished_run, 1200)
+    assert page['widths'] == [256] * 4 * (1 + 6 + 3 * 3)
+    assert page['scores'][:5] == [f'{phase["metrics"]["mIoU"]:.1f}' for phase in summary(finished_run)['phases']]
+
+
+@needs_browser
+@pytest.mark.parametrize('width', [1200, 375])
+def test_the_first_screen_answers_three_questions(paired_run, width):
+    page = shown_with_hostile_names(paired_run / 'run', width)
+    questions, bottoms = zip(*page['answers'], strict=True)
+    assert questions == ('How good is it?', 'Did adapting help?', 'What should I do next?')
+    assert max(bottoms) < 800
+    assert page['doubts'] == 2 * 3
+
+
+@pytest.mark.parametrize('count', [2, 5, 19, 60])
+def test_colours_that_are_hard_to_tell_are_replaced(count):
+    colours = np.array(kept_apart([[100, 100, 100 + index] for index in range(count)]))
+    gaps = np.linalg.norm(colours[:, None] - colours[None], axis=2)[~np.eye(count, dtype=bool)]
+    assert gaps.min() > (200 if count == 2 else 30)
+    assert kept_apart([[0, 0, 0], [255, 0, 0]]) == [[0, 0, 0], [255, 0, 0]]
 
 
 def test_the_report_of_an_unfinished_and_damaged_run(finished_run):

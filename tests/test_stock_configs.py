@@ -9,6 +9,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import PLAIN, ROOT, SHORT, make_config, save, smoke_config, smoke_model, train, weights
+from mmengine.utils.dl_utils.misc import mmcv_full_available
 from mmseg.models.decode_heads import __all__ as STOCK_HEADS
 from mmseg.registry import DATASETS, MODELS, TRANSFORMS
 from PIL import Image
@@ -90,7 +91,7 @@ COMMON = dict(channels=8, num_classes=6, norm_cfg=dict(type='BN'))
 LAST, LEVELS = dict(in_channels=32, in_index=1), dict(in_channels=[16, 32], in_index=[0, 1])
 SELECT, FIRST = dict(LEVELS, input_transform='multiple_select'), dict(COMMON, type='FCNHead', **LAST)
 HEADS = {
-    **{name: LAST for name in 'APCHead ASPPHead DMHead DNLHead FCNHead GCHead NLHead PSPHead'.split()},
+    **{name: LAST for name in 'APCHead ASPPHead CCHead DMHead DNLHead FCNHead GCHead NLHead PSPHead'.split()},
     **{name: LEVELS for name in ('EncHead', 'SegformerHead', 'UPerHead')},
     'ANNHead': dict(LEVELS, project_channels=4),
     'DAHead': dict(LAST, pam_channels=4),
@@ -110,6 +111,7 @@ HEADS = {
     'LRASPPHead': dict(SELECT, in_channels=(16, 16, 32), in_index=(0, 0, 1), branch_channels=(4, 4)),
     'LightHamHead': dict(LEVELS, ham_channels=8, ham_kwargs=dict(MD_R=2)),
     'OCRHead': dict(LAST, ocr_channels=4),
+    'PSAHead': dict(LAST, mask_size=(9, 9)),
     'PointHead': dict(in_channels=[16], in_index=[0], norm_cfg=None),
     'SETRMLAHead': dict(in_channels=[32, 32], in_index=[1, 1], mla_channels=4, up_scale=2),
     'SETRUPHead': dict(LAST, up_scale=2),
@@ -138,10 +140,12 @@ REFUSED = {
     'STDCHead': 'boundaries',
     'SegmenterMaskTransformerHead': 'conv_seg',
 }
-# They need compiled ops, mmdet or a text encoder, predict depth, or are parts of other heads.
+FROM_MMCV_OPS = {
+    'CCHead': [pytest.mark.compiled_ops],  # its op is plain torch
+    'PSAHead': [pytest.mark.compiled_ops, pytest.mark.skipif(not mmcv_full_available(), reason='needs a full mmcv')],
+}
+# They need mmdet or a text encoder, predict depth, or are parts of other heads.
 UNBUILT = [
-    'CCHead',
-    'PSAHead',
     'MaskFormerHead',
     'Mask2FormerHead',
     'SideAdapterCLIPHead',
@@ -151,7 +155,7 @@ UNBUILT = [
 ]
 
 
-@pytest.mark.parametrize('name', HEADS)
+@pytest.mark.parametrize('name', [pytest.param(name, marks=FROM_MMCV_OPS.get(name, ())) for name in HEADS])
 def test_every_stock_head_runs_a_stage(tmp_path, name):
     cfg = smoke_config(
         tmp_path, {**SHORT, 'train_cfg.warmup': None, 'train_cfg.stage.iters': 1, 'val_dataloader.dataset.count': 1}

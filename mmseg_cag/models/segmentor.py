@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from mmengine.structures import PixelData
 from mmseg.models import CascadeEncoderDecoder, EncoderDecoder
-from mmseg.models.decode_heads import DMHead
+from mmseg.models.decode_heads import DMHead, PSAHead
 from mmseg.models.decode_heads.decode_head import BaseDecodeHead
 from mmseg.registry import MODELS
 from mmseg.structures import SegDataSample
@@ -36,6 +36,11 @@ from .step import Anchors, HeadOutput, Step, View
 # An image of more pixels than this is worked through in windows. A Cityscapes frame stays whole.
 WHOLE_PIXELS = 3_200_000
 LARGE_WINDOWS = Windows((1024, 1024), (128, 128))
+
+
+def _needs_plain_layout(part: nn.Module) -> bool:
+    """These two heads view their maps, and mmcv's compiled ops read them, as if channels came first."""
+    return isinstance(part, (DMHead, PSAHead)) or type(part).__module__.startswith('mmcv.ops')
 
 
 @MODELS.register_module()
@@ -80,8 +85,7 @@ class CAGSegmentor(EncoderDecoder):
         self.distance_loss = MODELS.build({'type': 'AnchorDistanceLoss', **(distance_loss or {})})
         self.discriminator_cfg = {'type': 'DomainDiscriminator', **(discriminator or {})}
         self.pretrained_loss = MODELS.build({'type': 'PretrainedFeatureLoss', **(pretrained_loss or {})})
-        # DMHead views its maps in a way that only the plain layout allows.
-        self.channels_last = channels_last and not any(isinstance(part, DMHead) for part in self.modules())
+        self.channels_last = channels_last and not any(map(_needs_plain_layout, self.modules()))
         self.fold_bn, self._stride = fold_bn, stride
         self.label_thresholds = (2.5, 0.95)  # the stage's margin and probability, for a teacher that has none
         self.objective: Objective | None = None

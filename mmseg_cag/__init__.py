@@ -34,7 +34,7 @@ if not stack.answers_without_torch(sys.argv, sys.orig_argv):
         from .api.scoring import score
     except Exception:
         # `mmseg-cag env` has to start on a broken stack in order to explain it.
-        _problems = stack.known_problems(stack.installed_versions())
+        _problems = stack.known_problems(stack.installed_versions()) + stack.missing_opencv()
         if not _problems:
             raise
         warnings.warn('mmseg-cag could not load mmseg. ' + ' '.join(_problems), stacklevel=2)

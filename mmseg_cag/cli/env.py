@@ -5,7 +5,7 @@ import platform
 import shutil
 import subprocess
 
-from ..stack import broken_ops, installed_versions, known_problems
+from ..stack import TRIED_MMCV, broken_ops, installed_versions, known_problems, missing_opencv
 from ..version import __version__
 
 
@@ -26,8 +26,13 @@ def run(args: argparse.Namespace) -> int:
         'GPUs': _gpus(),
     }.items():
         print(f'{name:33} {value}')
-    problems = known_problems(versions)
-    if reason := broken_ops():
+    if 'mmsegmentation' in versions and TRIED_MMCV in (versions.get('mmcv'), versions.get('mmcv-lite')):
+        print(
+            f"note: mmcv {TRIED_MMCV} works once mmseg_cag is imported. Start mmseg's own scripts through "
+            '`mmseg-cag tool`, or raise MMCV_MAX in mmseg/__init__.py.'
+        )
+    problems = known_problems(versions) + missing_opencv()
+    if not missing_opencv() and (reason := broken_ops()):
         problems.append(
             f"mmcv's compiled ops do not load ({reason}). Networks that use none still run. For the others, install "
             'the mmcv that was built for this torch.'

@@ -12,7 +12,8 @@ class BuildWithConfigs(build_py):
         super().run()
         if not self.editable_mode:
             package = Path(self.build_lib, 'mmseg_cag')
-            for folder in ('configs', '.mim/configs', '.mim/tools'):
+            # mim looks for a config in the whole package, and refuses one that it finds twice.
+            for folder in ('configs', '.mim/tools'):
                 shutil.rmtree(package / folder, ignore_errors=True)
                 shutil.copytree(Path(folder).name, package / folder, ignore=shutil.ignore_patterns('__pycache__'))
             shutil.copy('model-index.yml', package / '.mim')

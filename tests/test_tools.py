@@ -93,6 +93,8 @@ def test_the_wheel_holds_the_configs_and_runs_from_any_folder(tmp_path):
     )
     path, kind = command(sys.executable, '-c', script, PYTHONPATH=str(tmp_path / 'site')).split()
     assert (Path(path), kind) == (tmp_path / 'site/mmseg_cag/configs/cag/ablation/gta2cs_ce.py', 'CAGSegmentor')
+    for name in ('smoke.py', '.mim/tools/train.py', '.mim/model-index.yml'):  # as mim needs them
+        assert len(list(Path('site/mmseg_cag').rglob(name))) == 1
 
 
 def test_the_demo_adapts_and_can_be_run_twice(capsys):
@@ -114,7 +116,8 @@ def test_env_passes_on_this_stack(capsys):
     ('change', 'cure'),
     [
         ({'mmcv': '2.1.0'}, 'overwrite each other'),
-        ({'mmcv-lite': '2.2.0'}, 'mmcv-lite>=2,<2.2'),
+        ({'mmcv-lite': '2.3.0'}, 'mmcv-lite>=2,<2.2'),
+        ({'mmengine-lite': '0.10.7'}, 'overwrite each other'),
         ({'setuptools': '82.0'}, 'setuptools<81'),
         ({'torch': '2.0.1+cu118'}, 'torch>=2.1'),
         ({'torch': '2.1.2+cu121', 'numpy': '2.0.1'}, 'numpy<2'),
@@ -132,6 +135,13 @@ def test_bad_combinations_are_named(change, cure):
     }
     (problem,) = known_problems({name: version for name, version in {**good, **change}.items() if version}, {})
     assert cure in problem
+
+
+def test_mmsegs_refusal_of_mmcv_2_2_is_lifted():
+    program = "import mmcv; mmcv.__version__ = '2.2.0'; import mmseg_cag, mmseg.models; print(mmcv.__version__)"
+    assert command(sys.executable, '-c', program).split()[-1] == '2.2.0'
+    versions = {'mmcv': '2.2.0', 'mmengine-lite': '0.10.7', 'mmsegmentation': '1.2.2', 'ftfy': '6', 'regex': '1'}
+    assert known_problems(versions, {}) == []
 
 
 def test_a_compiled_op_says_what_is_missing():

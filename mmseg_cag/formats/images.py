@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import CAGError
 from .kinds import header_of, kind_of, tiff
 from .levels import Reading, value_spread
+from .limits import MAX_PIXELS as MAX_PIXELS
 from .names import per_file, slice_name, split_ending, split_slice
 from .pillow import decode_pixels as decode_pixels
 from .pillow import ends_properly as ends_properly

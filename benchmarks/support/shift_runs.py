@@ -1,4 +1,4 @@
-"""The runs that shifts.py compares. Each goes through the commands, as a user would, and can be resumed."""
+"""The runs that `accuracy.py shifts` compares. Each goes through the commands, as a user would, and can be resumed."""
 
 import os
 import random
@@ -174,7 +174,7 @@ OTHER_STAGES: dict[str, Mapping[str, Any]] = {
     'small': {'model.predicts': 'own'},
     'no_anchors': {**_NO_DISTANCE, _HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1},
     'no_distance': _NO_DISTANCE,
-    'no_calibration': {'default_hooks.calibration': None},
+    'calibration': {'default_hooks.calibration': {'type': 'CalibrationHook'}},
     'no_guard': {_HOOK + 'guard': None},
     'no_target_dice': {_STAGE + 'losses.target_dice': 0},
 }

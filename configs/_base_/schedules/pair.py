@@ -57,7 +57,6 @@ default_hooks = dict(
         consensus=dict(type='Consensus', mutual=True),
         guard=dict(type='ShareGuard'),
     ),
-    calibration=dict(type='CalibrationHook'),
     report=dict(probe_images=12),
     trust=dict(type='TrustHook'),
     assessment=dict(type='AssessmentHook'),

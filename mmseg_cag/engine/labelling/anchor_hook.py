@@ -121,7 +121,7 @@ class AnchorHook(Hook):
             self._set_labels(loop, labeller, phase, plain(origin))
 
     def _set_anchors(self, loop: 'CAGTrainLoop', labeller: Labeller, phase: Phase, origin: Stored) -> None:
-        """Eq. 5, and several anchors a class if there are ``modes``."""
+        """Eq. 4, and several anchors a class if there are ``modes``."""
         domains, path = loop.domains, loop.files.anchors(phase.name)
         stored = on_main(lambda: _reusable(path, origin))
         if stored is None:
@@ -137,8 +137,9 @@ class AnchorHook(Hook):
         loop.model.set_anchors(torch.from_numpy(stored['anchors']), torch.from_numpy(stored['present']))
         labeller.centres = torch.from_numpy(stored.get('modes', stored['anchors'])).to(loop.model.anchors)
         if absent := [name for name, present in zip(domains.classes, stored['present'], strict=True) if not present]:
+            lack = 'no source pixel' if self.min_pixels is None else 'no source pixel that is predicted correctly'
             warn(
-                f'{phase.name}: no source pixel, so no anchor or label, for {", ".join(absent)}. If the source '
+                f'{phase.name}: {lack}, so no anchor or label, for {", ".join(absent)}. If the source '
                 'should have them, check its label_values, or raise pass_scales.source for small objects.'
             )
 
@@ -161,7 +162,7 @@ class AnchorHook(Hook):
         domains.target.use_labels(folder, digest(origin), chosen)
         self._report_activity(phase, pairs, domains.classes, loop.model.anchor_present.tolist())
 
-    def _fit(self, survey: Survey) -> Arrays:
+    def _fit(self, survey: Survey) -> Stored:
         assert survey.labeller.centres is not None
         stored = {'thresholds': survey.ceilings.numpy(), 'centres': survey.labeller.centres.cpu().numpy()}
         for refiner in self.refiners.values():

@@ -128,7 +128,7 @@ def labelme_page(labels: np.ndarray, classes: Sequence[str], image_name: str, to
         bottom, right = (side - 1 for side in labels.shape)
         frame = (np.inf, name, [[0, 0], [right, 0], [right, bottom], [0, bottom]])
         outlines = [frame, *(own for own in outlines if own[:2] != (area, name))]
-    shapes = [
+    shapes: list[Json] = [
         {
             'label': name,
             'points': points,

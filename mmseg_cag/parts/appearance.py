@@ -72,7 +72,10 @@ def _random_layer(maps: Tensor, width: int) -> Tensor:
 @MODELS.register_module()
 @dataclass
 class BlurAndNoise(DomainPart):
-    """Blur or sharpen half of the images, and add noise to half, as another lens and sensor would."""
+    """Blur or sharpen half of the images, and add noise to half, as another lens and sensor would.
+
+    It serves the target too: a network learns little from its own labels on an unchanged image.
+    """
 
     strength: float = 1.0
     order: ClassVar[float] = 2.5

@@ -48,7 +48,11 @@ class DomainPart:
 @MODELS.register_module()
 @dataclass
 class HistogramMatch:
-    """Style transfer: give each channel of a source image the histogram of a target image's."""
+    """Style transfer: give each channel of a source image the histogram of a target image's.
+
+    It harms where class shares differ, since it paints land in the colours of water. So `init` uses it only across a
+    wide gap, and only beside the target's labels: as a warm-up of its own it thickens a small class.
+    """
 
     probability: float = 0.5
     order: ClassVar[int] = 0

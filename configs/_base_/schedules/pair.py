@@ -21,6 +21,7 @@ _rare = dict(sampler=dict(type='RareClassSampler'), class_weights=dict(type='Rar
 _learning = dict(_rare, freeze_bn='backbone', settle_bn=True, losses=dict(source_dice=1.0))
 train_cfg = dict(
     type='CAGTrainLoop',
+    # From a bias of 0, a class as scarce as cracks may never be predicted, even on the source.
     pretrain=dict(iters=500, ramp=30, augment=_looks, class_priors=True, **_learning),
     # Only `mmseg-cag adapt` gives this a length: the model that it is given has never seen such changes.
     warmup=dict(iters=0, lr=3e-3, ramp=10, augment=dict(_looks, style=dict(type='HistogramMatch')), **_learning),

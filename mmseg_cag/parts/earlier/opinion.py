@@ -56,7 +56,8 @@ class SecondOpinion:
 
     A probe on a frozen encoder learns the source's labels and, faintly, the network's guesses on the target. Where
     the encoder sees the domains alike, the labels outweigh the guesses. Where it does not, the guesses are all that
-    the probe has, and it evens out their errors.
+    the probe has, and it evens out their errors. Each class keeps three quarters of its share, and one that the probe
+    cannot tell on held-out source tiles is not shifted. It only helps to label, and is no part of the model.
 
     Args:
         encoder: The config of an :class:`Encoder`.

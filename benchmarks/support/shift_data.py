@@ -55,11 +55,12 @@ def folder_shift(folder: Path) -> Shift:
 
 
 def reversed_shift(shift: Shift, folder: Path) -> Shift:
-    """From the target to the source, of whose images every third is held out for scoring."""
-    pairs = zip(*(sorted(path.iterdir()) for path in (shift.source.images, shift.source.labels)), strict=True)
+    """From the target to the source, of whose images a third, and at most 24, are held out for scoring."""
+    pairs = list(zip(*(sorted(path.iterdir()) for path in (shift.source.images, shift.source.labels)), strict=True))
+    step = max(3, -(-len(pairs) // 24))
     for index, pair in enumerate(pairs):
         for kind, path in zip(('images', 'labels'), pair, strict=True):
-            link = folder / ('target' if index % 3 else 'val') / kind / path.name
+            link = folder / ('target' if index % step else 'val') / kind / path.name
             link.parent.mkdir(parents=True, exist_ok=True)
             if not link.exists():
                 link.symlink_to(path)

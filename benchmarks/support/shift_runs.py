@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from mmseg_cag.config_files import config_text
 from mmseg_cag.models.pair import as_it_predicts
 from mmseg_cag.storage.files import read_json
 
-from .shift_data import Shift
+from .shift_data import Shift, find_shifts
 
 FEW = 5
 
@@ -135,6 +135,14 @@ def from_model(job: Job, flags: list[str]) -> None:
     )  # fmt: skip
 
 
+def wrong_folder(job: Job) -> None:
+    """As if a user had named a folder of other pictures as the target: the next shift's."""
+    shifts = list(find_shifts(Path(os.environ.get('CAG_DATA') or 'data')).values())
+    other = shifts[([own.name for own in shifts].index(job.shift.name) + 1) % len(shifts)]
+    cfg = job.init('--effort', 'quick', shift=replace(job.shift, target=other.target))
+    job.train(cfg, {'val_dataloader': None})
+
+
 def _few_labels(job: Job, suggested: bool) -> Config:
     """The true labels of five target images stand in for a person's."""
     target, folder = job.shift.target, job.folder / 'labels'
@@ -174,6 +182,7 @@ OTHER_STAGES: dict[str, Mapping[str, Any]] = {
     'small': {'model.predicts': 'own'},
     'no_anchors': {**_NO_DISTANCE, _HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1},
     'no_distance': _NO_DISTANCE,
+    'class_mean': {'model.distance_loss': {'mode': 'class_mean', 'loss_weight': 10}},
     'calibration': {'default_hooks.calibration': {'type': 'CalibrationHook'}},
     'no_guard': {_HOOK + 'guard': None},
     'no_target_dice': {_STAGE + 'losses.target_dice': 0},
@@ -186,6 +195,7 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'thorough': partial(adapt, effort='thorough'),
     'adapters': partial(adapters, rank=16),
     'no_adapters': partial(adapters, rank=0),
+    'wrong_folder': wrong_folder,
     'plain': plain,
     'from_model': partial(from_model, flags=[]),
     'source_free': partial(from_model, flags=['--source-free']),

@@ -21,7 +21,7 @@ Results = Mapping[tuple[str, str], Sequence[Mapping[str, float]]]
 
 def scores(work_dir: Path) -> dict[str, float] | None:
     summary = finished(work_dir)
-    if summary is None:
+    if summary is None or not summary['phases'][-1]['metrics']:
         return None
     found = {'initial': summary['initial']['mIoU']} if 'initial' in summary else {}
     found |= {phase['name']: phase['metrics']['mIoU'] for phase in summary['phases']}

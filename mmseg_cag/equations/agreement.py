@@ -20,6 +20,13 @@ def overlaps(first: Tensor, second: Tensor) -> Tensor:
     return torch.stack([both, first.sum((2, 3)) + second.sum((2, 3)) - both])
 
 
+def kappa(first: Tensor, second: Tensor) -> float:
+    """Cohen's kappa of two :func:`hard` maps: 1 where they are equal, 0 where they agree no more than by chance."""
+    agreed = (first * second).sum(1).double().mean()
+    chance = (first.double().mean((0, 2, 3)) * second.double().mean((0, 2, 3))).sum()
+    return float((agreed - chance) / (1 - chance).clamp(min=1e-9))
+
+
 def best_temperature(logits: Tensor, labels: Tensor) -> float:
     """The divisor of (N, C, h, w) ``logits`` under which ``labels`` are likeliest; 1 without any."""
     known = labels != IGNORE

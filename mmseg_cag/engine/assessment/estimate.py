@@ -6,13 +6,15 @@ from dataclasses import astuple, dataclass, field
 import numpy as np
 import torch
 
-from ...equations.agreement import hard, overlaps
+from ...equations.agreement import hard, kappa, overlaps
 from .evidence import Evidence, Logits
 from .glance import FINAL, WITNESSES
 
 _LEAST_IMAGES = 3
 _LEAST_SHARE = 0.001  # of an image; a smaller class does not count in that image's score
 FAILING, FAILING_CLASS = 35, 20
+_MOST_OVERRATED = 15  # about the most by which the witnesses' belief has exceeded a class's true IoU
+DISPUTED = 0.35  # a kappa. On the shifts that were tried, a working model's is 0.6 or more
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,12 @@ class Rule:
     reach: float
     class_reach: float
 
+    def values(self, signs: np.ndarray) -> np.ndarray:
+        """A class that both witnesses bear out is right, however small it is."""
+        return np.maximum(signs @ np.array(self.weights), signs[:, 1] - _MOST_OVERRATED).clip(0, 100)
 
-RULE = Rule((0.0, 1.0, 0.0, 0.0), 7, 14)
+
+RULE = Rule((41.141, 0.588, 6.956, 7.19), 6, 13)
 
 
 @dataclass(frozen=True)
@@ -78,17 +84,26 @@ def image_signs(logits: Logits) -> np.ndarray:
     return (100 * (both / either.clamp(min=1e-6) * shown).sum(1) / shown.sum(1)).numpy()
 
 
+def _ious(first: torch.Tensor, second: torch.Tensor) -> np.ndarray:
+    both, either = overlaps(first, second).sum(1)
+    return (100 * both / either.clamp(min=1)).numpy()
+
+
 def class_signs(evidence: Evidence, witnesses: Evidence) -> np.ndarray:
-    """(C, signs)"""
+    """(C, 4): 1; the IoU under the :func:`belief`; the log of the class's share, since a small class is mostly border;
+    and, for an adapted model, the room to gain, since it has outgrown the witnesses."""
     logits = evidence.beliefs(witnesses)
+    final = hard(logits[FINAL])
+    believed, shares = _ious(final, belief(logits)), final.mean((0, 2, 3)).numpy()
+    signs = np.ones_like(believed), believed, np.log(shares + _LEAST_SHARE), (1 - believed / 100) * evidence.adapted
+    return np.stack(signs, 1)
 
-    def iou(first: torch.Tensor, second: torch.Tensor) -> np.ndarray:
-        both, either = overlaps(first, second).sum(1)
-        return (100 * both / either.clamp(min=1)).numpy()
 
-    own, partner, final = (hard(logits[who]) for who in (*WITNESSES, FINAL))
-    believed = iou(final, belief(logits))
-    return np.stack([np.ones_like(believed), believed, iou(own, partner), np.full_like(believed, evidence.adapted)], 1)
+def harshest_witness(logits: Logits) -> tuple[float, np.ndarray]:
+    """The lower of the two witnesses' kappas with the model, and each class's IoU with that witness."""
+    final = hard(logits[FINAL])
+    other = min((hard(logits[who]) for who in WITNESSES), key=lambda own: kappa(final, own))
+    return kappa(final, other), _ious(final, other)
 
 
 def expect(evidence: Evidence, witnesses: Evidence | None, rule: Rule = RULE) -> Expectation:
@@ -98,14 +113,17 @@ def expect(evidence: Evidence, witnesses: Evidence | None, rule: Rule = RULE) ->
         return too_thin('the model has learnt from target labels, and knows more than the networks that would judge it')
     if len(evidence.places) < _LEAST_IMAGES:
         return too_thin(f'it needs {_LEAST_IMAGES} target images or more')
-    values = (class_signs(evidence, witnesses) @ np.array(rule.weights)).clip(0, 100)
+    values = rule.values(class_signs(evidence, witnesses))
+    agreement, granted = harshest_witness(evidence.beliefs(witnesses))
+    if disputed := agreement < DISPUTED:  # the rule was fitted to models that work
+        values = np.minimum(values, granted)
     known = [
         (name, value) for name, value, share in zip(evidence.classes, values, evidence.source, strict=True) if share
     ]
     classes = {name: Range.around(value, rule.class_reach) for name, value in known}
     overall = Range.around(float(np.mean([value for _, value in known])), rule.reach)
     lost = [name for name, own in classes.items() if own.value < FAILING_CLASS]
-    failed = overall.value < FAILING or 2 * len(lost) >= len(classes)
+    failed = disputed or overall.value < FAILING or 2 * len(lost) >= len(classes)
     sentence = f'Expected mIoU {overall}, judged without target labels.'
     if failed:
         sentence += ' The model has probably failed: check that the target images are the right ones.'

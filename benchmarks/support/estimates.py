@@ -1,0 +1,148 @@
+"""Holds what finished runs say of themselves against the truth, and fits the rule behind the expected score."""
+
+import argparse
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from mmseg.registry import DATASETS
+from scipy.stats import spearmanr
+
+import mmseg_cag
+from mmseg_cag.datasets.check import entries
+from mmseg_cag.datasets.transforms import load_label
+from mmseg_cag.engine.assessment.estimate import RULE, Rule, class_signs
+from mmseg_cag.engine.assessment.evidence import read_evidence, witnesses_in
+from mmseg_cag.engine.labelling.passes import evenly
+from mmseg_cag.engine.running.metric import class_ious
+from mmseg_cag.equations import IGNORE
+from mmseg_cag.equations.agreement import calibration_error
+from mmseg_cag.formats.labels import resize_map
+from mmseg_cag.storage.files import read_json, write_json
+from mmseg_cag.storage.work_dir import WorkDir
+
+from .shift_data import Shift, find_shifts
+from .shift_runs import finished
+from .shift_table import markdown
+
+_COVERED = 0.8
+_PIXELS_AN_IMAGE, _FOREIGN_IMAGES = 5000, 1
+
+
+@dataclass(frozen=True)
+class Case:
+    """One phase of one run."""
+
+    shift: str
+    last: bool
+    signs: np.ndarray  # (classes, signs)
+    truth: np.ndarray  # each class's IoU
+
+    @property
+    def family(self) -> str:
+        """A shift and its reversal share their images, so they are left out together."""
+        return self.shift.removesuffix('-reversed')
+
+    def errors(self, rule: Rule) -> np.ndarray:
+        return rule.values(self.signs) - self.truth
+
+
+def cases_of(work_dir: Path) -> Iterator[Case]:
+    files, phases = WorkDir(work_dir), read_json(work_dir / 'summary.json')['phases']
+    witnesses = witnesses_in(files)
+    for phase in phases if witnesses else ():
+        evidence = read_evidence(files, phase['name'])
+        truth = np.array([phase['metrics'].get(f'IoU.{name}', np.nan) for name in evidence.classes], float)
+        known = np.isfinite(truth)
+        assert witnesses is not None
+        yield Case(work_dir.parts[-3], phase is phases[-1], class_signs(evidence, witnesses)[known], truth[known])
+
+
+def fit_weights(cases: Sequence[Case]) -> Rule:
+    """Least squares, in which each phase counts alike however many classes it has."""
+    rows = [np.c_[case.signs, case.truth] / len(case.truth) ** 0.5 for case in cases]
+    table = np.concatenate(rows)
+    return Rule(np.linalg.lstsq(table[:, :-1], table[:, -1], rcond=None)[0].round(3).tolist(), 0, 0)
+
+
+def without(cases: Sequence[Case], family: str) -> list[Case]:
+    return [case for case in cases if case.family != family]
+
+
+def fit(cases: Sequence[Case]) -> Rule:
+    """The reaches come from errors on shifts that the weights have not seen."""
+    rules = {family: fit_weights(without(cases, family)) for family in {case.family for case in cases}}
+    errors = [case.errors(rules[case.family]) for case in cases]
+    reaches = (np.abs([own.mean() for own in errors]), np.abs(np.concatenate(errors)))
+    reach, class_reach = (float(np.ceil(np.quantile(own, _COVERED))) for own in reaches)
+    return Rule(fit_weights(cases).weights, reach, class_reach)
+
+
+def judge_images(work_dir: Path, foreign: Sequence[Path]) -> dict[str, float]:
+    """On the validation images: the ranking of review.csv, the probabilities, and the flag for unfamiliar images."""
+    if (stored := work_dir / 'judged.json').exists():
+        return read_json(stored)
+    segmenter, random = mmseg_cag.load(work_dir), np.random.default_rng(0)
+    count, scores, flags, pixels = len(segmenter.classes), [], [], []
+    infos = entries(DATASETS.build(segmenter.cfg.val_dataloader.dataset))
+    for info in (infos[place] for place in evenly(len(infos), 40)):
+        image = segmenter.read(info['img_path'])
+        probabilities = np.empty((count, *image.shape[:2]), np.float32)
+        predicted, review = segmenter.analyse(image, None, probabilities, reviewed=True)
+        assert review is not None
+        labels = resize_map(load_label(info), predicted.shape)
+        known = labels != IGNORE
+        confusion = np.bincount(labels[known].astype(int) * count + predicted[known], minlength=count**2)
+        scores.append((review.expected_miou, np.nanmean(class_ious(confusion.reshape(count, count)))))
+        flags.append(bool(review.unfamiliar))
+        sample = random.choice(known.sum(), _PIXELS_AN_IMAGE)
+        pixels.append(np.stack([probabilities.max(0), predicted == labels])[:, known][:, sample])
+    strangers = (segmenter.analyse(segmenter.read(path), reviewed=True)[1] for path in foreign)
+    found = {
+        'ranking': float(spearmanr(*zip(*scores, strict=True))[0]),
+        'calibration': 100 * calibration_error(*torch.from_numpy(np.concatenate(pixels, 1))),
+        'own flagged': 100 * float(np.mean(flags)),
+        'foreign flagged': 100 * float(np.mean([bool(own and own.unfamiliar) for own in strangers])),
+    }
+    write_json(stored, found)
+    return found
+
+
+def foreign_images(shifts: Sequence[Shift], family: str) -> list[Path]:
+    """Of the other shifts' targets. All street scenes are one kind."""
+    streets = {'camvid', 'idda'}
+    others = [shift for shift in shifts if shift.name != family and not {shift.name, family} <= streets]
+    folders = [sorted(shift.val.images.iterdir()) for shift in others]
+    return [files[place] for files in folders for place in evenly(len(files), _FOREIGN_IMAGES)]
+
+
+def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
+    parser.add_argument('--work-dir', type=Path, default=Path('work_dirs/shifts'))
+    parser.add_argument('--run', default='adapt', help='which runs of `shifts` to judge; the rule is fitted to `adapt`')
+    parser.add_argument('--images', action='store_true', help='also predict up to 40 validation images of each')
+    args = parser.parse_args(words)
+
+    def runs(name: str) -> list[Path]:
+        return [path for path in sorted(args.work_dir.glob(f'*/{name}/seed*')) if finished(path)]
+
+    cases = [case for path in runs('adapt') for case in cases_of(path)]
+    if len({case.family for case in cases}) < 4:
+        raise SystemExit(f'{args.work_dir} needs finished runs of four shifts or more. Run `accuracy.py shifts` first.')
+    shifts = list(find_shifts(Path(os.environ.get('CAG_DATA') or 'data')).values())
+    header, rows = ['truth', 'expected', 'error', 'width', 'in range', 'class error'], {}
+    images = ['ranking', 'calibration', 'own flagged', 'foreign flagged'] * args.images
+    for path in runs(args.run):
+        for case in (case for case in cases_of(path) if case.last):
+            rule = fit(without(cases, case.family))
+            errors, truth = case.errors(rule), case.truth.mean()
+            gap = abs(errors.mean())
+            row = [truth, truth + errors.mean(), gap, 2 * rule.reach, 100 * (gap <= rule.reach), np.abs(errors).mean()]
+            judged = judge_images(path, foreign_images(shifts, case.family)) if images else {}
+            rows[f'{case.shift} {path.name}'] = [*row, *(judged[key] for key in images)]
+    rows['mean'] = np.mean(list(rows.values()), axis=0).tolist()
+    print('Last phases, each judged by a rule that was fitted without its shift and the reversal of it.')
+    print(markdown(['run', *header, *images], [[name, *np.round(row, 2)] for name, row in rows.items()]))
+    print(f'Fitted to all: {fit(cases)}\nIn the package: {RULE}')

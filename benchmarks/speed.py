@@ -59,10 +59,13 @@ def has_half_precision() -> bool:
     return get_device() != 'cpu' or any(getattr(torch.cpu, name, lambda: False)() for name in checks)
 
 
-def build_runner(name: str, folder: Path, size: tuple[int, int] | None = None, count: int = 1) -> Any:
+def build_runner(
+    name: str, folder: Path, size: tuple[int, int] | None = None, count: int = 1, channels_last: bool = True
+) -> Any:
     """The config's runner; with ``size``, on generated images of that size with one of each domain in a batch."""
     cfg = Config.fromfile(config_path(f'cag/{name}.py'))
     cfg.merge_from_dict({'work_dir': str(folder), 'log_level': 'ERROR', 'experiment_name': uuid.uuid4().hex})
+    cfg.model.channels_last = channels_last
     if size is not None:
         steps = [{'type': step} for step in ('LoadImageFromFile', 'LoadAnnotations', 'PackSegInputs')]
         scenes = {
@@ -85,8 +88,8 @@ def build_runner(name: str, folder: Path, size: tuple[int, int] | None = None, c
 def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int, compiled: bool) -> Figures:
     """A stage's step beside a stock supervised step on the same images, with BatchNorm alike and rates of 0."""
 
-    def ours(amp: bool, compiled: bool = False) -> tuple[Any, Any, Work]:
-        runner = build_runner(name, folder, size)
+    def ours(amp: bool, compiled: bool = False, channels_last: bool = True) -> tuple[Any, Any, Work]:
+        runner = build_runner(name, folder, size, channels_last=channels_last)
         loop = runner.train_loop
         runner.cfg.optim_wrapper.type = 'AmpOptimWrapper' if amp else 'OptimWrapper'
         if compiled:
@@ -113,7 +116,7 @@ def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int, c
     def baseline() -> None:
         stock.train_step(supervised, wrapper)
 
-    settings, half = {'step_fp32': fp32}, has_half_precision()
+    settings, half = {'step_fp32': fp32, 'step_plain_layout': ours(False, channels_last=False)[2]}, has_half_precision()
     if half:
         settings['step_amp'] = ours(amp=True)[2]
     if compiled and (get_device() == 'cuda' or shutil.which('g++')):

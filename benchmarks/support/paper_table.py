@@ -41,6 +41,7 @@ ROWS = {
         {'train_cfg.pretrain.iters': 1000, 'train_cfg.warmup': None, 'train_cfg.num_stages': 0}, after_warmup=False
     ),
     'paper_text': Row(config='carla2camvid_paper'),
+    'class_mean': Row({'model.distance_loss': {'mode': 'class_mean', 'loss_weight': 10}}),
     'dis_prob': _only('source_dis', 'target_dis_prob'),
     'dis': _only('source_dis', 'target_dis'),
     'ce': _only('target_ce'),

@@ -100,9 +100,9 @@ def test_thin_evidence_gives_no_number():
 
 
 def test_an_images_sign_on_paper():
-    # One witness agrees. The other sees 0, 1, 1, 1: the IoUs are 1.5 of 2, and 2 of 2.5. The third class is absent.
+    # One witness, with an eighth of the say, sees 0, 1, 1, 1. The third class is absent.
     own, other = [[[0, 0, 1, 1]]], [[[0, 1, 1, 1]]]
-    assert image_signs(evidence_of(own, own, other).target) == pytest.approx([100 * (0.75 + 0.8) / 2])
+    assert image_signs(evidence_of(own, own, other).target) == pytest.approx([100 * (1.875 / 2 + 2 / 2.125) / 2])
 
 
 def test_a_run_ends_with_an_expected_score_everywhere(paired_run, finished_run):

@@ -11,10 +11,11 @@ from .evidence import Evidence, Logits
 from .glance import FINAL, WITNESSES
 
 _LEAST_IMAGES = 3
-_LEAST_SHARE = 0.001  # of an image; a smaller class does not count in that image's score
+_LEAST_SHARE = 0.001  # added to each class's share
+_WITNESSES_SAY = 0.25  # for a single image. They judge a run well, but rank its images no better than the model does
 FAILING, FAILING_CLASS = 35, 20
 _MOST_OVERRATED = 15  # about the most by which the witnesses' belief has exceeded a class's true IoU
-DISPUTED = 0.35  # a kappa. On the shifts that were tried, a working model's is 0.6 or more
+DISPUTED = 0.45  # a kappa. In the benchmark a working model has 0.6 or more, and a wrong target folder 0.4
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class Rule:
         return np.maximum(signs @ np.array(self.weights), signs[:, 1] - _MOST_OVERRATED).clip(0, 100)
 
 
-RULE = Rule((41.141, 0.588, 6.956, 7.19), 6, 13)
+# The fitted reach is 5. It is widened, since the signs were chosen on the shifts that they were fitted to.
+RULE = Rule((41.141, 0.588, 6.956, 7.19), 7, 13)
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,14 @@ def belief(logits: Logits) -> torch.Tensor:
 
 
 def image_signs(logits: Logits) -> np.ndarray:
-    """Each image's mIoU, in per cent, if the truth were drawn from the :func:`belief`."""
-    both, either = overlaps(hard(logits[FINAL]), belief(logits))
-    shown = either > _LEAST_SHARE * logits[FINAL][0, 0].numel()
+    """Each image's mIoU, in per cent, if the truth were drawn from the model's probabilities and the :func:`belief`.
+
+    The classes that it predicts count, and the two likeliest always do, so that an image of bare background is not
+    called perfect.
+    """
+    final, believed = hard(logits[FINAL]), torch.lerp(logits[FINAL].softmax(1), belief(logits), _WITNESSES_SAY)
+    both, either = overlaps(final, believed)
+    shown = (final.sum((2, 3)) > 0).scatter_(1, believed.sum((2, 3)).topk(2)[1], True)
     return (100 * (both / either.clamp(min=1e-6) * shown).sum(1) / shown.sum(1)).numpy()
 
 

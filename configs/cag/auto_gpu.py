@@ -1,4 +1,4 @@
-# What `mmseg-cag init` inherits on a GPU: the same recipe on ResNet-101, predicting at stride 4.
+# auto_cpu.py for a GPU: the same recipe on ResNet-101, predicting at stride 4.
 # Not yet trained at full size.
 _base_ = './auto_cpu.py'
 

@@ -9,8 +9,8 @@ from ..records import NewSettings
 from .devices import DEVICES, PAIRED, Choice, Device
 
 WITHOUT_DINO = (
-    'going on with one small network, without DINOv2. On the shifts in the manual that costs several points of mIoU, '
-    'and up to 13 on photographs, and the run cannot give an expected score.'
+    'going on with one small network, without DINOv2. Expect several points less mIoU, and as many as 10 on '
+    'photographs. The run cannot give an expected score.'
 )
 
 

@@ -1,4 +1,4 @@
-# CARLA to CamVid, ten classes. docs/data.md describes the files.
+# CARLA to CamVid, ten classes. docs/results.md describes the files.
 data_root = __import__('os').getenv('CAG_DATA') or 'data'
 crop_size = (160, 160)
 pass_scales = dict(source=(420, 257), target=(360, 270))  # three quarters of the files' size

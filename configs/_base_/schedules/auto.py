@@ -1,4 +1,4 @@
-# The recipe behind `mmseg-cag init`, at the rates of a small network. docs/recipes.md says what each part is for.
+# The recipe for one network, which `mmseg-cag init` falls back on, at the rates of a small network.
 _base_ = '../runtime.py'
 
 optim_wrapper = dict(

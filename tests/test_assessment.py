@@ -79,7 +79,7 @@ def test_what_is_held_out():
 
 def test_the_expected_score_falls_as_the_witnesses_part_and_failure_is_named():
     truth = np.array([blobs(seed)[1] for seed in range(6)])
-    moved = [np.roll(truth, (step, step), (1, 2)) for step in (0, 2, 5, 32)]
+    moved = [np.roll(truth, (step, step), (1, 2)) for step in (0, 1, 2, 32)]
     found = [expect(own := evidence_of(truth, truth, other), own) for other in moved]
     values = [own.overall.value for own in found]
     assert values == sorted(set(values), reverse=True)

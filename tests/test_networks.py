@@ -98,7 +98,7 @@ def test_every_shipped_config_builds(name):
 
 
 def test_the_paper_config_has_the_papers_settings():
-    cfg = make_config('cag/gta2cs.py', 'unused')
+    cfg = make_config('cag/gta2cs_paper.py', 'unused')
     assert cfg.train_cfg.stage.losses == dict(source_dis=0.3, target_dis=0.3, target_ce=0.7, target_ce_prob=0.7)
     assert cfg.optim_wrapper.optimizer == dict(type='SGD', lr=2.5e-4, momentum=0.9, weight_decay=1e-4)
     assert cfg.default_hooks.anchors == dict(type='AnchorHook', margin=2.5, prob_threshold=0.95)

@@ -206,7 +206,7 @@ def test_init_writes_down_whether_the_weights_are_there(monkeypatch, capsys):
     flags = ['init', *(f'--{key}={value}'.replace('_', '-') for key, value in BLOB_FOLDERS.items())]
     flags += ['--classes', *BLOB_CLASSES, '--force']
     assert main(flags) == 0
-    assert re.search('warning: going on with one small network.*costs.*Hugging Face', ''.join(capsys.readouterr()))
+    assert re.search('warning: going on with one small network.*less mIoU.*Hugging Face', ''.join(capsys.readouterr()))
     assert Config.fromfile('adapt.py').default_hooks.anchors.opinion is None
     assert Config.fromfile('adapt.py').model.type == 'CAGSegmentor'
     cache_dino(monkeypatch)

@@ -14,7 +14,7 @@ _LEAST_IMAGES = 3
 _LEAST_SHARE = 0.001  # added to each class's share
 _WITNESSES_SAY = 0.25  # for a single image. They judge a run well, but rank its images no better than the model does
 FAILING, FAILING_CLASS = 35, 20
-_MOST_OVERRATED = 15  # about the most by which the witnesses' belief has exceeded a class's true IoU
+_MOST_OVERRATED = 15  # in the benchmark, the believed IoU of no class is this far above its true one
 DISPUTED = 0.45  # a kappa. In the benchmark a working model has 0.6 or more, and a wrong target folder 0.4
 
 

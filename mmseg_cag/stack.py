@@ -76,7 +76,7 @@ def known_problems(versions: Mapping[str, str], environ: Mapping[str, str] = os.
         if release('mmsegmentation') < (1, 2):
             problems.append('mmsegmentation is too old. Run: pip install "mmsegmentation>=1.2.2"')
         for name in ('mmcv', 'mmcv-lite'):
-            if versions.get(name, TRIED_MMCV) != TRIED_MMCV and not (2, 0) <= release(name) < (2, 2):
+            if name in versions and versions[name] != TRIED_MMCV and not (2, 0) <= release(name) < (2, 2):
                 problems.append(f'mmsegmentation refuses {name} {versions[name]}. Run: pip install "{name}>=2,<2.2"')
         if missing := [name for name in ('ftfy', 'regex') if name not in versions]:
             problems.append(f'mmsegmentation imports what it does not declare. Run: pip install {" ".join(missing)}')

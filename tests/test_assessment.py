@@ -16,6 +16,8 @@ from PIL import Image
 import mmseg_cag
 from mmseg_cag.api.scoring import bootstrap_gain
 from mmseg_cag.cli import main
+from mmseg_cag.datasets import FolderDataset
+from mmseg_cag.datasets.transforms import load_label
 from mmseg_cag.engine.assessment.estimate import expect, image_signs
 from mmseg_cag.engine.assessment.evidence import Evidence
 from mmseg_cag.engine.assessment.hook import choose_held_out
@@ -197,7 +199,7 @@ def test_test_without_validation_data_points_to_score(paired_run, capsys):
     assert 'mmseg-cag score' in capsys.readouterr().err
 
 
-def test_suggest_takes_the_least_trusted_image(paired_run, capsys, monkeypatch):
+def test_suggest_takes_the_least_trusted_image(paired_run, capsys):
     shutil.copytree(paired_run / 'run', 'run')
     shutil.copytree(paired_run / 'target', 'target')
     save(Path('target/noise.png'), np.random.default_rng(0).integers(0, 256, (64, 64, 3), np.uint8))
@@ -208,9 +210,6 @@ def test_suggest_takes_the_least_trusted_image(paired_run, capsys, monkeypatch):
 
 
 def test_suggested_outlines_have_few_points_and_still_fit():
-    from mmseg_cag.datasets import FolderDataset
-    from mmseg_cag.datasets.transforms import load_label
-
     image, labels = blobs(1, 400)
     labels[np.arange(20, 380), (200 + 100 * np.sin(np.arange(360) / 90)).astype(int)[None] + np.arange(4)[:, None]] = 2
     exact, simple = (labelme_page(labels, BLOB_CLASSES, 'a.png', tolerance) for tolerance in (0, 2))

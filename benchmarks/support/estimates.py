@@ -1,7 +1,6 @@
 """Holds what finished runs say of themselves against the truth, and fits the rule behind the expected score."""
 
 import argparse
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +20,7 @@ from mmseg_cag.engine.running.metric import class_ious
 from mmseg_cag.equations import IGNORE
 from mmseg_cag.equations.agreement import calibration_error
 from mmseg_cag.formats.labels import resize_map
-from mmseg_cag.storage.files import read_json, write_json
+from mmseg_cag.storage.files import read_json
 from mmseg_cag.storage.work_dir import WorkDir
 
 from .shift_data import Shift, find_shifts
@@ -83,8 +82,6 @@ def fit(cases: Sequence[Case]) -> Rule:
 
 def judge_images(work_dir: Path, foreign: Sequence[Path]) -> dict[str, float]:
     """On the validation images: the ranking of review.csv, the probabilities, and the flag for unfamiliar images."""
-    if (stored := work_dir / 'judged.json').exists():
-        return read_json(stored)
     segmenter, random = mmseg_cag.load(work_dir), np.random.default_rng(0)
     count, scores, flags, pixels = len(segmenter.classes), [], [], []
     infos = entries(DATASETS.build(segmenter.cfg.val_dataloader.dataset))
@@ -101,14 +98,12 @@ def judge_images(work_dir: Path, foreign: Sequence[Path]) -> dict[str, float]:
         sample = random.choice(known.sum(), _PIXELS_AN_IMAGE)
         pixels.append(np.stack([probabilities.max(0), predicted == labels])[:, known][:, sample])
     strangers = (segmenter.analyse(segmenter.read(path), reviewed=True)[1] for path in foreign)
-    found = {
+    return {
         'ranking': float(spearmanr(*zip(*scores, strict=True))[0]),
         'calibration': 100 * calibration_error(*torch.from_numpy(np.concatenate(pixels, 1))),
         'own flagged': 100 * float(np.mean(flags)),
         'foreign flagged': 100 * float(np.mean([bool(own and own.unfamiliar) for own in strangers])),
     }
-    write_json(stored, found)
-    return found
 
 
 def foreign_images(shifts: Sequence[Shift], family: str) -> list[Path]:
@@ -131,7 +126,7 @@ def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
     cases = [case for path in runs('adapt') for case in cases_of(path)]
     if len({case.family for case in cases}) < 4:
         raise SystemExit(f'{args.work_dir} needs finished runs of four shifts or more. Run `accuracy.py shifts` first.')
-    shifts = list(find_shifts(Path(os.environ.get('CAG_DATA') or 'data')).values())
+    shifts = list(find_shifts().values())
     header, rows = ['truth', 'expected', 'error', 'width', 'in range', 'class error'], {}
     images = ['ranking', 'calibration', 'own flagged', 'foreign flagged'] * args.images
     for path in runs(args.run):

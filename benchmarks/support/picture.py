@@ -1,7 +1,6 @@
 """The README's picture: validation images of finished runs, before and after adapting."""
 
 import argparse
-import os
 from pathlib import Path
 
 import cv2
@@ -24,7 +23,7 @@ def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument('--shifts', nargs='+', default=['nuclei', 'dubai'], help='whose licences allow a picture')
     parser.add_argument('--out', type=Path, default=Path('docs/shifts.jpg'))
     args = parser.parse_args(words)
-    shifts = find_shifts(Path(os.environ.get('CAG_DATA') or 'data'))
+    shifts = find_shifts()
     header = np.full((26, len(_TITLES) * (_SIZE[0] + 4), 3), 255, np.uint8)
     for column, title in enumerate(_TITLES):
         cv2.putText(header, title, (column * (_SIZE[0] + 4) + 4, 18), cv2.FONT_HERSHEY_SIMPLEX, 0.55, (0, 0, 0))

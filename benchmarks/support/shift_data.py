@@ -1,5 +1,6 @@
 """The shifts that accuracy.py runs: what `mmseg-cag init` is told of each, and nothing else."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -71,9 +72,9 @@ def reversed_shift(shift: Shift, folder: Path) -> Shift:
     return replace(shift, name=folder.name, source=shift.target, target=target, val=val)
 
 
-def find_shifts(root: Path) -> dict[str, Shift]:
-    """Each folder under ``root/shifts``, and CARLA to CamVid if it is there."""
-    root = root.resolve()
+def find_shifts() -> dict[str, Shift]:
+    """Each folder under ``$CAG_DATA/shifts``, and CARLA to CamVid if it is there."""
+    root = Path(os.environ.get('CAG_DATA') or 'data').resolve()
     shifts = [folder_shift(path.parent) for path in sorted(root.glob('shifts/*/classes.txt'))]
     if (root / 'carla').is_dir():
         ids = [f'{name}={values}' for name, values in zip(STREET_CLASSES, _CARLA_IDS, strict=True)]

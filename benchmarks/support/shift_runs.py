@@ -137,7 +137,7 @@ def from_model(job: Job, flags: list[str]) -> None:
 
 def wrong_folder(job: Job) -> None:
     """As if a user had named a folder of other pictures as the target: the next shift's."""
-    shifts = list(find_shifts(Path(os.environ.get('CAG_DATA') or 'data')).values())
+    shifts = list(find_shifts().values())
     other = shifts[([own.name for own in shifts].index(job.shift.name) + 1) % len(shifts)]
     cfg = job.init('--effort', 'quick', shift=replace(job.shift, target=other.target))
     job.train(cfg, {'val_dataloader': None})

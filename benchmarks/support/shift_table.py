@@ -1,7 +1,6 @@
 """Real shifts through plain `init` and `train`, beside a strong baseline and the ceiling. It can be resumed."""
 
 import argparse
-import os
 import statistics
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -121,7 +120,7 @@ def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument('--jobs', type=int, default=2, help='shifts at a time')
     args = parser.parse_args(words)
     root = args.work_dir.resolve()
-    shifts = select(args.shifts, find_shifts(Path(os.environ.get('CAG_DATA') or 'data')), root)
+    shifts = select(args.shifts, find_shifts(), root)
 
     def in_turn(shift: Shift, seed: int) -> None:
         """One run may start from another's model, so those of a shift and seed never overlap."""

@@ -31,8 +31,10 @@ def run(args: argparse.Namespace) -> int:
             f"note: mmcv {TRIED_MMCV} works once mmseg_cag is imported. Start mmseg's own scripts through "
             '`mmseg-cag tool`, or raise MMCV_MAX in mmseg/__init__.py.'
         )
-    problems = known_problems(versions) + missing_opencv()
-    if not missing_opencv() and (reason := broken_ops()):
+    problems = known_problems(versions)
+    if missing := missing_opencv():  # without it no part of mmcv loads
+        problems += missing
+    elif reason := broken_ops():
         problems.append(
             f"mmcv's compiled ops do not load ({reason}). Networks that use none still run. For the others, install "
             'the mmcv that was built for this torch.'

@@ -11,7 +11,7 @@ from .evidence import Evidence, Logits
 from .glance import FINAL, WITNESSES
 
 _LEAST_IMAGES = 3
-_LEAST_SHARE = 0.001  # added to each class's share
+_SPECK = 0.001  # added to each class's share, so that an absent one has a logarithm
 _WITNESSES_SAY = 0.25  # for a single image. They judge a run well, but rank its images no better than the model does
 FAILING, FAILING_CLASS = 35, 20
 _MOST_OVERRATED = 15  # in the benchmark, the believed IoU of no class is this far above its true one
@@ -102,15 +102,16 @@ def class_signs(evidence: Evidence, witnesses: Evidence) -> np.ndarray:
     logits = evidence.beliefs(witnesses)
     final = hard(logits[FINAL])
     believed, shares = _ious(final, belief(logits)), final.mean((0, 2, 3)).numpy()
-    signs = np.ones_like(believed), believed, np.log(shares + _LEAST_SHARE), (1 - believed / 100) * evidence.adapted
+    signs = np.ones_like(believed), believed, np.log(shares + _SPECK), (1 - believed / 100) * evidence.adapted
     return np.stack(signs, 1)
 
 
 def harshest_witness(logits: Logits) -> tuple[float, np.ndarray]:
     """The lower of the two witnesses' kappas with the model, and each class's IoU with that witness."""
     final = hard(logits[FINAL])
-    other = min((hard(logits[who]) for who in WITNESSES), key=lambda own: kappa(final, own))
-    return kappa(final, other), _ious(final, other)
+    others = [hard(logits[who]) for who in WITNESSES]
+    kappas = [kappa(final, other) for other in others]
+    return min(kappas), _ious(final, others[np.argmin(kappas)])
 
 
 def expect(evidence: Evidence, witnesses: Evidence | None, rule: Rule = RULE) -> Expectation:

@@ -8,11 +8,14 @@ import numpy as np
 import pytest
 import torch
 from helpers import ONE_STAGE, SHORT, blobs, same_weights, save, smoke_config, smoke_model, summary, train, weights
+from mmengine.structures import PixelData
+from mmseg.structures import SegDataSample
 from test_parts import batch  # noqa: F401
 
 from mmseg_cag import equations, parts
 from mmseg_cag.cli import main
 from mmseg_cag.datasets.generated import draw_scene
+from mmseg_cag.engine.labelling import passes
 from mmseg_cag.engine.schedule import build_schedule
 from mmseg_cag.engine.verdict.evidence import Evidence
 from mmseg_cag.engine.verdict.rule import choose, signs
@@ -105,6 +108,30 @@ def test_several_anchors_stand_for_a_mixed_class():
     assert distances.argmin(0).tolist() == [0] * 100 + [1] * 50
     loop = [[min((cell - mode).norm() for mode in own) for cell in cells] for own in modes]
     torch.testing.assert_close(distances, torch.tensor(loop), atol=2e-3, rtol=1e-3)
+
+
+@pytest.mark.core
+def test_one_look_at_the_source_gives_the_means_and_the_modes():
+    """The network is swapped for its input, and the two classes are of two grey levels each."""
+    model, calls = smoke_model().eval(), []
+
+    def levels(images):
+        calls.append(images.shape)
+        return Labeller(model).levels(images)[:, :1].expand(-1, 32, -1, -1) * 255, images[:, :1].expand(-1, 6, -1, -1)
+
+    labeller, items = Labeller(model), []
+    for greys in ([10, 100], [30, 200]):
+        labels = (torch.arange(32) >= 16).long().expand(1, 32, 32)
+        sample = SegDataSample(gt_sem_seg=PixelData(data=labels))
+        items.append({'inputs': torch.tensor(greys).byte()[labels].expand(3, -1, -1), 'data_samples': sample})
+    model.stride()
+    model.features_and_logits, sample = levels, passes.CellSample(labeller, [0, 1])
+    means, _ = equations.mean_anchors(*passes.anchor_pass(labeller, items, [0, 1], sample=sample))
+    modes = sample.modes(8)
+    assert len(calls) == 2
+    assert means[:2, 0].tolist() == pytest.approx([20, 150], abs=0.01)
+    assert [set(own.round().tolist()) for own in modes[:2, :, 0]] == [{10, 30}, {100, 200}]
+    assert torch.equal(passes.mode_pass(labeller, items, [0, 1], 8), modes)
 
 
 @pytest.mark.parametrize(

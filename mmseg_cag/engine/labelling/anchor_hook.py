@@ -126,13 +126,16 @@ class AnchorHook(Hook):
         stored = on_main(lambda: _reusable(path, origin))
         if stored is None:
             indices, source, options = self._source_sample(domains), domains.whole_source, domains.loader_options
-            sums, counts = passes.anchor_pass(labeller, source, indices, self.min_pixels, **options)
+            sample = None
+            if self.modes > 1:
+                sampled = passes.covering_sample(domains.training_pixels, min(len(indices), MODE_IMAGES))
+                sample = passes.CellSample(labeller, sampled)
+            sums, counts = passes.anchor_pass(labeller, source, indices, self.min_pixels, sample, **options)
             anchors, present = equations.mean_anchors(sums, counts)
             stored = {'anchors': anchors.numpy(), 'present': present.numpy(), 'counts': counts.numpy()}
-            if self.modes > 1:
+            if sample is not None:
                 loop.model.set_anchors(anchors, present)
-                sample = passes.covering_sample(domains.training_pixels, min(len(indices), MODE_IMAGES))
-                stored['modes'] = passes.mode_pass(labeller, source, sample, self.modes, **options).numpy()
+                stored['modes'] = sample.modes(self.modes).numpy()
             on_main(lambda: write_arrays(path, stored, origin=origin, classes=domains.classes))
         loop.model.set_anchors(torch.from_numpy(stored['anchors']), torch.from_numpy(stored['present']))
         labeller.centres = torch.from_numpy(stored.get('modes', stored['anchors'])).to(loop.model.anchors)

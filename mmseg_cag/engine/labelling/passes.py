@@ -86,10 +86,49 @@ def labelled_features(
         yield features, logits, equations.resize_labels(labels_in(item, box), features.shape[-2:]).to(features.device)
 
 
+class CellSample:
+    """Some cells of each class, from each of the source images at ``indices``."""
+
+    def __init__(self, labeller: Labeller, indices: Sequence[int]) -> None:
+        self.labeller, self.indices = labeller, set(indices)
+        self._cells: dict[int, list[np.ndarray]] = {}
+
+    def taken_from(self, index: int, item: Item) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Passes on all that :func:`labelled_features` gives, and keeps its share."""
+        size = item['inputs'].shape[-2:]
+        windows, random = self.labeller.model.windows(size), np.random.default_rng(index)
+        wanted = evenly(len(windows.tiles(size)) if windows else 1, TILES_AN_IMAGE)
+        rows: list[list[np.ndarray]] = [[] for _ in range(self.labeller.model.num_classes)]
+        for tile, (features, logits, labels) in enumerate(labelled_features(self.labeller, item)):
+            if tile in wanted:
+                cells, classes = pixel_rows(features)[0], labels.flatten().cpu().numpy()
+                for label, found in enumerate(rows):
+                    places = random.permutation(np.flatnonzero(classes == label))[:_CELLS_AN_IMAGE]
+                    found.append(cells[torch.from_numpy(places).to(cells.device)].cpu().numpy())
+            yield features, logits, labels
+        self._cells[index] = [np.concatenate(found) for found in rows]
+
+    def modes(self, count: int) -> Tensor:
+        """``count`` anchors for each class, (C, count, D), from what all ranks have kept."""
+        anchors = self.labeller.model.anchors.cpu()
+        gathered = {index: rows for rank in all_gather_object(self._cells) for index, rows in rank.items()}
+        modes = torch.zeros(len(anchors), count, anchors.shape[1])
+        for label, anchor in enumerate(anchors):
+            sample = torch.from_numpy(np.concatenate([gathered[index][label] for index in sorted(gathered)]))
+            # The sample may have missed a class that has an anchor.
+            modes[label] = equations.class_modes(sample, count) if len(sample) else anchor
+        return modes
+
+
 def anchor_pass(
-    labeller: Labeller, dataset: SegDataset, indices: Sequence[int], image_min_pixels: int | None = None, **options: int
+    labeller: Labeller,
+    dataset: SegDataset,
+    indices: Sequence[int],
+    image_min_pixels: int | None = None,
+    sample: CellSample | None = None,
+    **options: int,
 ) -> tuple[Tensor, Tensor]:
-    """Feature sums (C, D) and their counts (C,).
+    """Feature sums (C, D) and their counts (C,). A ``sample`` is filled on the way.
 
     With ``image_min_pixels``, they sum each image's mean over its correctly predicted cells, as the release does.
     """
@@ -97,8 +136,9 @@ def anchor_pass(
     # On the CPU, since MPS has no float64.
     totals = torch.zeros(num_classes, channels + 1, dtype=torch.float64, device='cpu')
     with visit(dataset, indices[own_part()], 'Anchor pass', **options) as items:
-        for item in items:
-            for features, logits, labels in labelled_features(labeller, item):
+        for item, index in zip(items, indices[own_part()], strict=True):
+            sampled = sample.taken_from(index, item) if sample and index in sample.indices else None
+            for features, logits, labels in sampled or labelled_features(labeller, item):
                 if image_min_pixels is None:
                     sums, counts = equations.class_sums(features, labels, num_classes)
                 else:
@@ -112,24 +152,10 @@ def anchor_pass(
 
 
 def mode_pass(labeller: Labeller, dataset: SegDataset, indices: Sequence[int], count: int, **options: int) -> Tensor:
-    """``count`` anchors for each class, (C, count, D), from a sample of each image's cells of that class."""
-    num_classes, own = labeller.model.num_classes, {}
-    with visit(dataset, indices[own_part()], 'Mode pass', **options) as items:
-        for item, index in zip(items, indices[own_part()], strict=True):
-            random, rows = np.random.default_rng(index), [[] for _ in range(num_classes)]  # type: ignore[var-annotated]
-            for features, _, labels in labelled_features(labeller, item, TILES_AN_IMAGE):
-                cells, classes = pixel_rows(features)[0], labels.flatten().cpu().numpy()
-                for label, found in enumerate(rows):
-                    places = random.permutation(np.flatnonzero(classes == label))[:_CELLS_AN_IMAGE]
-                    found.append(cells[torch.from_numpy(places).to(cells.device)].cpu().numpy())
-            own[index] = [np.concatenate(found) for found in rows]
-    gathered = {index: rows for rank in all_gather_object(own) for index, rows in rank.items()}
-    modes = torch.zeros(num_classes, count, labeller.model.anchors.shape[1])
-    for label in range(num_classes):
-        sample = torch.from_numpy(np.concatenate([gathered[index][label] for index in sorted(gathered)]))
-        # The sample may have missed a class that the anchor pass saw.
-        modes[label] = equations.class_modes(sample, count) if len(sample) else labeller.model.anchors[label].cpu()
-    return modes
+    """:meth:`CellSample.modes`, in a pass of their own."""
+    sample = CellSample(labeller, indices)
+    anchor_pass(labeller, dataset, indices, None, sample, **options)
+    return sample.modes(count)
 
 
 def label_pass(

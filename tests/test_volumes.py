@@ -1,6 +1,7 @@
 """Volumes in and out. SimpleITK's reading is the independent judge of geometry."""
 
 import itertools
+import json
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ from mmseg_cag import CAGError
 from mmseg_cag.api.initialising import init
 from mmseg_cag.cli import main
 from mmseg_cag.datasets import FolderDataset
+from mmseg_cag.datasets.pseudo_label import build_target
+from mmseg_cag.datasets.transforms import load_label
 from mmseg_cag.engine.assessment.hook import choose_held_out
 from mmseg_cag.formats import raw
 from mmseg_cag.formats.images import pixel_size, read_image, read_stored, slices_of
@@ -199,6 +202,16 @@ def test_volumes_as_nnunet_stores_them_from_init_to_predict(capsys):
     assert (mmseg_cag.load('run').predict('target/case_1_0000.nii.gz') == told).all()
     assert (tifffile.imread('out/probabilities/case_1_0000.tif').argmax(0) == told).mean() > 0.999
     assert main(['suggest', 'run', '--count', '1']) == 0
+    index = int(Path(capsys.readouterr().out.strip()).stem)
+    (page,) = Path('run/suggested').rglob('*.json')
+    shape = dict(label='disc', shape_type='rectangle', points=[[10, 20], [29, 39]])
+    page.write_text(json.dumps({**json.loads(page.read_text()), 'shapes': [shape], 'flags': {}}))
+    init(**BLOB_FOLDERS, classes=BLOB_CLASSES, target_labels='run/suggested', out='few.py')
+    known = build_target(Config.fromfile('few.py').target_dataloader.dataset).known
+    assert list(known) == [index]
+    drawn = load_label(known[index])
+    assert (drawn[20:40, 10:30] == 1).all()
+    assert (drawn != 255).sum() == 400
     assert mmseg_cag.score('run', 'source', 'labels').images == 1
 
 

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import torch
@@ -42,6 +42,14 @@ def _choose(segmenter: Segmenter, images: SegDataset, known: Collection[int], co
     return [candidates[0], *(candidates[1 + place] for place in sorted(others))]
 
 
+def _names(images: SegDataset, paths: Sequence[Path]) -> list[Path]:
+    """As they lie in the target's folder, so that the files pair with their images, or with a volume's slices."""
+    root = getattr(images, 'data_prefix', {}).get('img_path')
+    if root and all(path.is_relative_to(root) for path in paths):
+        return [path.relative_to(root) for path in paths]
+    return [Path(name) for name in relative_names(list(map(str, paths)))]
+
+
 def suggest(
     work_dir: str | os.PathLike[str],
     count: int = 5,
@@ -63,7 +71,7 @@ def suggest(
         raise CAGError(
             f'{folder} lies among the target images, where its pictures would be taken for more. Give another --out.'
         )
-    names = [Path(name) for name in relative_names(list(map(str, paths)))]
+    names = _names(images, paths)
     chosen = _choose(segmenter, images, target.known, count)
     for index in chosen:
         image, name = segmenter.read(paths[index]), names[index]

@@ -1,5 +1,6 @@
 """A dataset of a folder of images and, if there is one, a folder of labels."""
 
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,13 @@ def _header(path: str) -> Header | None:
 
 def _slices(path: str) -> list[str]:
     return slices_of(path) if _header(path) else [path]
+
+
+def _as_drawn(name: str, image_dir: Path, labels: Path) -> list[str]:
+    """A volume's slices, if a folder of its name holds drawings of them, as `suggest` writes it."""
+    if not (labels / name).is_dir():
+        return [name]
+    return [os.path.relpath(own, image_dir) for own in _slices(str(image_dir / name))]
 
 
 def _labelled_entries(image: str, label: str, reader: LabelReader) -> list[Entry]:
@@ -143,7 +151,10 @@ class FolderDataset(BaseSegDataset):
         classes, (kind, numbered, suffix) = list(self._metainfo.get('classes', ())), self._export
         if kind is not None:
             legend = Legend(classes, list(self._label_options[1] or ()), self.partial)
-            request = Request(image_dir, self._images(image_dir, labels), legend, self.faults, suffix, self._some)
+            images = self._images(image_dir, labels)
+            if kind == 'labelme':
+                images = [own for name in images for own in _as_drawn(name, image_dir, labels)]
+            request = Request(image_dir, images, legend, self.faults, suffix, self._some)
             return open_export(kind, labels, image_dir, [*classes, *legend.ignored], numbered).drawings(request)
         codec = LabelCodec.from_config(classes, *self._label_options)
         pairs = pair_labels(

@@ -178,14 +178,18 @@ def adapters(job: Job, rank: int) -> None:
 
 _HOOK, _STAGE = 'default_hooks.anchors.', 'train_cfg.stage.'
 _NO_DISTANCE = {_STAGE + 'losses.source_dis': 0, _STAGE + 'losses.target_dis': 0}
+_NO_ANCHORS = {**_NO_DISTANCE, _HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1}
+_NO_GUARD, _NO_DICE = {_HOOK + 'guard': None}, {_STAGE + 'losses.target_dice': 0}
 OTHER_STAGES: dict[str, Mapping[str, Any]] = {
     'small': {'model.predicts': 'own'},
-    'no_anchors': {**_NO_DISTANCE, _HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1},
+    'no_anchors': _NO_ANCHORS,
     'no_distance': _NO_DISTANCE,
     'class_mean': {'model.distance_loss': {'mode': 'class_mean', 'loss_weight': 10}},
     'calibration': {'default_hooks.calibration': {'type': 'CalibrationHook'}},
-    'no_guard': {_HOOK + 'guard': None},
-    'no_target_dice': {_STAGE + 'losses.target_dice': 0},
+    'no_guard': _NO_GUARD,
+    'no_target_dice': _NO_DICE,
+    'no_anchors_or_guard': _NO_ANCHORS | _NO_GUARD,
+    'no_anchors_or_dice': _NO_ANCHORS | _NO_DICE,
 }
 RUNS: dict[str, Callable[[Job], None]] = {
     'adapt': adapt,

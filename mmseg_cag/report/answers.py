@@ -140,7 +140,7 @@ def gallery(run: RunRecord) -> Section:
     if run.evidence is None:
         return _plain_gallery(run)
     evidence, logits = run.evidence, run.evidence.beliefs(run.witnesses)
-    order, believed = image_signs(logits).argsort().tolist(), belief(logits)
+    order, believed = image_signs(logits, evidence.trust).argsort().tolist(), belief(logits, evidence.trust)
     sureness = believed.gather(1, logits[FINAL].argmax(1, keepdim=True))
 
     def figure(place: int, doubts: bool) -> Markup:

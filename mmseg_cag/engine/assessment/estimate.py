@@ -14,7 +14,7 @@ _LEAST_IMAGES = 3
 _SPECK = 0.001  # added to each class's share, so that an absent one has a logarithm
 _WITNESSES_SAY = 0.25  # for a single image. They judge a run well, but rank its images no better than the model does
 FAILING, FAILING_CLASS = 35, 20
-_MOST_OVERRATED = 15  # in the benchmark, the believed IoU of no class is this far above its true one
+_MOST_MARKED_DOWN = 15  # from a class's believed IoU. The benchmark has no small, easy class to fit the rule to
 DISPUTED = 0.45  # a kappa. In the benchmark a working model has 0.6 or more, and a wrong target folder 0.4
 
 
@@ -28,11 +28,11 @@ class Rule:
 
     def values(self, signs: np.ndarray) -> np.ndarray:
         """A class that both witnesses bear out is right, however small it is."""
-        return np.maximum(signs @ np.array(self.weights), signs[:, 1] - _MOST_OVERRATED).clip(0, 100)
+        return np.maximum(signs @ np.array(self.weights), signs[:, 1] - _MOST_MARKED_DOWN).clip(0, 100)
 
 
-# The fitted reach is 5. It is widened, since the signs were chosen on the shifts that they were fitted to.
-RULE = Rule((41.141, 0.588, 6.956, 7.19), 7, 13)
+# The fitted reach is 6. It is widened, since the signs were chosen on the shifts that they were fitted to.
+RULE = Rule((22.917, 0.773, 5.11, 5.07), 7, 13)
 
 
 @dataclass(frozen=True)
@@ -74,18 +74,20 @@ def too_thin(reason: str) -> Expectation:
     return Expectation(f'There is too little evidence for an expected score: {reason}. `mmseg-cag score` measures one.')
 
 
-def belief(logits: Logits) -> torch.Tensor:
-    """The witnesses' mean probabilities; without them, the model's own."""
-    return torch.stack([logits[who].softmax(1) for who in (WITNESSES if len(logits) > 1 else [FINAL])]).mean(0)
+def belief(logits: Logits, trust: float = 0.5) -> torch.Tensor:
+    """The witnesses' probabilities, with the weight ``trust`` on the partner's; without them, the model's own."""
+    if len(logits) == 1:
+        return logits[FINAL].softmax(1)
+    return torch.lerp(logits['own'].softmax(1), logits['partner'].softmax(1), trust)
 
 
-def image_signs(logits: Logits) -> np.ndarray:
+def image_signs(logits: Logits, trust: float = 0.5) -> np.ndarray:
     """Each image's mIoU, in per cent, if the truth were drawn from the model's probabilities and the :func:`belief`.
 
     The classes that it predicts count, and the two likeliest always do, so that an image of bare background is not
     called perfect.
     """
-    final, believed = hard(logits[FINAL]), torch.lerp(logits[FINAL].softmax(1), belief(logits), _WITNESSES_SAY)
+    final, believed = hard(logits[FINAL]), torch.lerp(logits[FINAL].softmax(1), belief(logits, trust), _WITNESSES_SAY)
     both, either = overlaps(final, believed)
     shown = (final.sum((2, 3)) > 0).scatter_(1, believed.sum((2, 3)).topk(2)[1], True)
     return (100 * (both / either.clamp(min=1e-6) * shown).sum(1) / shown.sum(1)).numpy()
@@ -101,7 +103,7 @@ def class_signs(evidence: Evidence, witnesses: Evidence) -> np.ndarray:
     and, for an adapted model, the room to gain, since it has outgrown the witnesses."""
     logits = evidence.beliefs(witnesses)
     final = hard(logits[FINAL])
-    believed, shares = _ious(final, belief(logits)), final.mean((0, 2, 3)).numpy()
+    believed, shares = _ious(final, belief(logits, witnesses.trust)), final.mean((0, 2, 3)).numpy()
     signs = np.ones_like(believed), believed, np.log(shares + _SPECK), (1 - believed / 100) * evidence.adapted
     return np.stack(signs, 1)
 

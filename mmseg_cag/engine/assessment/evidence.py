@@ -33,6 +33,7 @@ class Evidence:
     distances: np.ndarray  # of the images that were seen, from the anchors
     names: list[str]
     pictures: list[tuple[np.ndarray, np.ndarray]]  # a JPEG's bytes, and the labels at its size
+    trust: float = 0.5  # the partner's say
 
     @property
     def has_witnesses(self) -> bool:
@@ -62,6 +63,7 @@ def read_evidence(files: WorkDir, phase: str) -> Evidence:
         distances=stored['distances'],
         names=stored['names'],
         pictures=[(stored[f'photo_{place}'], stored[f'drawn_{place}']) for place in range(len(stored['names']))],
+        trust=stored.get('trust', 0.5),
     )  # type: ignore[misc]
 
 

@@ -115,6 +115,7 @@ class AssessmentHook(Hook):
             source=(domains.source_pixels.sum(0) / domains.source_pixels.sum()).tolist(),
             names=[names[seen.place[0]] for seen in target],
             temperatures=temperatures,
+            trust=float(getattr(model, 'trust', 0.5)),
             labelled=bool(domains.target.known),
             adapted=name.startswith('stage'),
         )

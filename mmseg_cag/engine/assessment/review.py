@@ -23,7 +23,7 @@ from .evidence import Evidence, read_evidence, witnesses_in
 from .glance import FINAL, WITNESSES, catching_features, distance_from, grid_for, member_logits, on_grid
 
 _TILES = 4
-_STRANGE = 1.3  # times the distance of the furthest image that was seen
+_STRANGE = 1.15  # times the distance of the furthest image that was seen
 _CACHE_BYTES = 2**27
 
 
@@ -108,9 +108,8 @@ class Reviewer:
         """What brings the images' signs to the level of the run's expected score."""
         if self.evidence is None or (overall := expect(self.evidence, self.witnesses).overall) is None:
             return None
-        return overall.value - float(
-            image_signs(self.evidence.beliefs(self.witnesses if self.witness else None)).mean()
-        )
+        logits = self.evidence.beliefs(self.witnesses if self.witness else None)
+        return overall.value - float(image_signs(logits, self.evidence.trust).mean())
 
     def witnessed_sign(self, images: Tensor) -> float:
         assert self.witness is not None
@@ -118,7 +117,8 @@ class Reviewer:
         grid, theirs = grid_for(self.model.num_classes), member_logits(self.witness, images)
         logits = {who: theirs[who] / self.witnesses.temperatures.get(who, 1) for who in WITNESSES}
         logits[FINAL] = member_logits(self.model, images)[FINAL] / self.temperature
-        return float(image_signs({who: on_grid(own, grid)[None] for who, own in logits.items()})[0])
+        small = {who: on_grid(own, grid)[None] for who, own in logits.items()}
+        return float(image_signs(small, self.witnesses.trust)[0])
 
     def is_unfamiliar(self, cells: Tensor) -> bool | None:
         if self.evidence is None or not len(self.evidence.distances):

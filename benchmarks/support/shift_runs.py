@@ -177,14 +177,13 @@ def adapters(job: Job, rank: int) -> None:
 
 
 _HOOK, _STAGE = 'default_hooks.anchors.', 'train_cfg.stage.'
-_NO_DISTANCE = {_STAGE + 'losses.source_dis': 0, _STAGE + 'losses.target_dis': 0}
-_NO_ANCHORS = {**_NO_DISTANCE, _HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1}
+_DISTANCE = {_STAGE + 'losses.source_dis': 0.7, _STAGE + 'losses.target_dis': 0.7}
+_NO_ANCHORS = {_HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1}
 _NO_GUARD, _NO_DICE = {_HOOK + 'guard': None}, {_STAGE + 'losses.target_dice': 0}
 OTHER_STAGES: dict[str, Mapping[str, Any]] = {
     'small': {'model.predicts': 'own'},
     'no_anchors': _NO_ANCHORS,
-    'no_distance': _NO_DISTANCE,
-    'class_mean': {'model.distance_loss': {'mode': 'class_mean', 'loss_weight': 10}},
+    'distance': {**_DISTANCE, 'model.distance_loss': {'mode': 'authors', 'normalize': 'none'}},
     'calibration': {'default_hooks.calibration': {'type': 'CalibrationHook'}},
     'no_guard': _NO_GUARD,
     'no_target_dice': _NO_DICE,

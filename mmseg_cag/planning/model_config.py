@@ -82,8 +82,7 @@ def _model(given: Given, plan: Plan, recipe: Settings, bands: int) -> NewSetting
     if plan.partner is None or given.paired:
         return model
     partner = _merged(recipe['model']['partner'], partner_settings(plan.partner, bands))
-    distance = recipe['model']['distance_loss']
-    return {**model, 'type': 'PairedSegmentor', 'partner': partner, 'predicts': 'own', 'distance_loss': distance}
+    return {**model, 'type': 'PairedSegmentor', 'partner': partner, 'predicts': 'own'}
 
 
 def model_config_text(given: Given, data: ModelData, plan: Plan, device: Device, effort: str) -> str:

@@ -14,5 +14,4 @@ model = dict(
             loss_decode=dict(type='CrossEntropyLoss', avg_non_ignore=True),
         ),
     ),
-    distance_loss=dict(mode='authors', normalize='none'),
 )

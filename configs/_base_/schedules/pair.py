@@ -31,7 +31,7 @@ train_cfg = dict(
         lr_mults=dict(backbone=0.1),  # with the target in view, the features may move
         ramp=5,
         # The target's classes are not weighted: with weights, thin classes thicken from stage to stage.
-        losses=dict(source_dice=1.0, target_ce_prob=1.0, target_dice=1.0, source_dis=0.7, target_dis=0.7),
+        losses=dict(source_dice=1.0, target_ce_prob=1.0, target_dice=1.0),
         augment=dict(
             _looks,
             target_jitter=dict(type='PhotometricJitter', domain='target'),

@@ -15,10 +15,10 @@ from mmseg_cag.datasets.check import entries
 from mmseg_cag.datasets.transforms import load_label
 from mmseg_cag.engine.assessment.estimate import RULE, Rule, class_signs
 from mmseg_cag.engine.assessment.evidence import read_evidence, witnesses_in
-from mmseg_cag.engine.labelling.passes import evenly
 from mmseg_cag.engine.running.metric import class_ious
 from mmseg_cag.equations import IGNORE
 from mmseg_cag.equations.agreement import calibration_error
+from mmseg_cag.equations.selection import evenly
 from mmseg_cag.formats.labels import resize_map
 from mmseg_cag.storage.files import read_json
 from mmseg_cag.storage.work_dir import WorkDir

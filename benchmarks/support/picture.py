@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 import mmseg_cag
-from mmseg_cag.engine.labelling.passes import evenly
+from mmseg_cag.equations.selection import evenly
 from mmseg_cag.formats.images import preview
 from mmseg_cag.report.pictures import encode, overlay
 

@@ -30,9 +30,9 @@ from ..engine import (
 )
 from ..engine.labelling.anchor_hook import MODE_IMAGES
 from ..engine.labelling.briefing import cells_an_image
-from ..engine.labelling.passes import evenly
 from ..engine.running.terminal import one_line
 from ..engine.schedule import Phase
+from ..equations.selection import evenly
 from ..report import ReportHook
 from ..storage.work_dir import WorkDir
 from .running import build_runner

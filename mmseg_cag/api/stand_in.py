@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import equations
 from ..datasets.union import SegDataset
-from ..engine.labelling.passes import evenly
+from ..equations.selection import evenly
 from ..errors import CAGError
 from ..formats.kinds.video import VIDEOS
 from ..formats.labels import resize_map

@@ -15,11 +15,11 @@ from mmseg.registry import DATASETS
 from ..datasets.pseudo_label import build_target
 from ..datasets.union import kind_of, members
 from ..engine import CAGRunner
-from ..engine.labelling.passes import evenly
 from ..engine.optim import autocast
 from ..engine.running.terminal import one_line
 from ..engine.running.trainer import PhaseTrainer
 from ..engine.running.weights import fetch_weights, with_new_partner
+from ..equations.selection import evenly
 from ..errors import CAGError
 from ..records import Batch, NewSettings, Settings
 from ..storage.checkpoints import check_class_order, fitting_state, read_checkpoint

@@ -1,7 +1,13 @@
-"""Choose the few images whose labels would cover the most of what a model is unsure about."""
+"""Choose a few of many: spread evenly, or those whose labels would cover the most of what a model is unsure about."""
 
 import torch
 from torch import Tensor
+
+
+def evenly(count: int, wanted: int) -> list[int]:
+    """``wanted`` of ``count`` indices, spread evenly."""
+    wanted = min(wanted, count)
+    return [(2 * place + 1) * count // (2 * wanted) for place in range(wanted)]
 
 
 def doubt(distances: Tensor) -> Tensor:

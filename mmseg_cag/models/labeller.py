@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import equations
 from ..equations.borders import thin_parts
+from ..equations.selection import evenly
 from ..equations.windows import Box
 from ..records import Item
 from .protocols import Agreement, Smoothing, Views
@@ -48,15 +49,16 @@ class Labeller:
         levels = self.levels(images)
         return levels if getattr(self.model.data_preprocessor, 'channel_conversion', False) else levels.flip(1)
 
-    def tiles(self, item: Item, most: int | None = None) -> Iterator[tuple[Box, Tensor]]:
+    def boxes(self, item: Item, most: int | None = None) -> list[Box]:
         """The item whole or, if it is too large for that, in tiles: all, or ``most`` spread evenly."""
         height, width = size = item['inputs'].shape[-2:]
         windows = self.model.windows(size)
         boxes = windows.tiles(size) if windows else [(slice(0, height), slice(0, width))]
-        count = min(most or len(boxes), len(boxes))
-        for place in range(count):
-            box = boxes[(2 * place + 1) * len(boxes) // (2 * count)]
-            yield box, self.images(item, box)
+        return [boxes[place] for place in evenly(len(boxes), most or len(boxes))]
+
+    def tiles(self, item: Item, most: int | None = None) -> Iterator[tuple[Box, Tensor]]:
+        """Each of :meth:`boxes`, with its pixels."""
+        return ((box, self.images(item, box)) for box in self.boxes(item, most))
 
     def _on_grid(self, images: Tensor) -> tuple[Tensor, Tensor, Sequence[int]]:
         """Features and logits of the images padded to a size that the network was trained for, and that size."""

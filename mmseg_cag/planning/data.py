@@ -13,7 +13,8 @@ from ..datasets.check import entries
 from ..datasets.examining import describe, examine_sets
 from ..datasets.transforms import load_image, load_label
 from ..datasets.union import SegDataset
-from ..engine.labelling.passes import covering_sample, evenly
+from ..engine.labelling.passes import covering_sample
+from ..equations.selection import evenly
 from ..errors import CAGError, raise_faults
 from ..formats.annotations import is_background
 from ..formats.annotations.labelme import MODEL_LABELLED, LabelmeExport

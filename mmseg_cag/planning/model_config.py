@@ -8,7 +8,7 @@ from mmengine.config import Config
 
 from ..config_files import config_path, config_text
 from ..datasets.union import SegDataset, kind_of, members
-from ..engine.labelling.passes import evenly
+from ..equations.selection import evenly
 from ..records import NewSettings, Settings
 from ..storage.files import FORMAT
 from .config_text import hook_settings, partner_settings, stage_changes

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..engine.labelling.passes import evenly
+from ..equations.selection import evenly
 from ..errors import CAGError
 from ..formats.images import header_for, read_bands, readable_slices
 from ..formats.levels import EACH, Reading, value_spread

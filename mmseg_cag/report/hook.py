@@ -13,10 +13,11 @@ from mmengine.hooks import Hook
 from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 
-from ..engine.labelling.passes import evenly, visit
+from ..engine.labelling.passes import visit
 from ..engine.recovery.ranks import warn
 from ..engine.running.readings import GRADIENT_NORM
 from ..engine.schedule import Phase
+from ..equations.selection import evenly
 from ..errors import DamagedFileError
 from ..formats.images import preview
 from ..formats.labels import resize_map
@@ -115,7 +116,7 @@ class ReportHook(Hook):
         # Of a large scene, one tile is shown.
         tiles, photos, names = [], [], []
         for item in (target[indices[place]] for place in shown):
-            box = next(labeller.tiles(item, 1))[0]
+            box = labeller.boxes(item, 1)[0]
             tiles.append((box, item['inputs'].shape[-2:]))
             photos.append(preview(item['inputs'][(..., *box)].permute(1, 2, 0).numpy()))
             names.append(os.path.basename(item['data_samples'].img_path))

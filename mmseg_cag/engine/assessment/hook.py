@@ -17,6 +17,7 @@ from ... import equations
 from ...datasets.pseudo_label import relative_names
 from ...datasets.union import SegDataset
 from ...equations.agreement import best_temperature
+from ...equations.selection import evenly
 from ...equations.windows import Box
 from ...errors import CAGError, DamagedFileError
 from ...formats.images import preview
@@ -27,7 +28,7 @@ from ...records import Item
 from ...storage.checkpoints import weights_digest
 from ...storage.files import read_arrays, write_arrays
 from ...storage.work_dir import INITIAL, WorkDir
-from ..labelling.passes import evenly, labels_in, visit
+from ..labelling.passes import labels_in, visit
 from ..recovery.ranks import log
 from .estimate import Expectation, expect
 from .evidence import read_evidence, witnesses_in

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from ...datasets.union import SegDataset
 from ...equations.probe import label_shares, predicted_shares
+from ...equations.selection import evenly
 from ...formats.labels import count_values
 from ...models.labeller import Labeller
 from ...parts.earlier.opinion import Cells, SecondOpinion
 from ...records import Item
 from ..recovery.ranks import log
-from .passes import TILES_AN_IMAGE, covering_sample, evenly, labels_in, scattered, visit
+from .passes import TILES_AN_IMAGE, covering_sample, labels_in, scattered, visit
 
 if TYPE_CHECKING:
     from ..running.domains import Domains

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...equations.borders import near_borders
 from ...equations.calibration import matching_offsets
+from ...equations.selection import evenly
 from ...errors import CAGError
 from ...formats.labels import count_values
 from ...models.decoding import shift_logits
@@ -20,7 +21,7 @@ from ...models.labeller import Labeller
 from ...records import Item
 from ..recovery.ranks import log, on_main
 from ..schedule import Phase
-from .passes import TILES_AN_IMAGE, evenly, part_under, scattered, visit
+from .passes import TILES_AN_IMAGE, part_under, scattered, visit
 
 if TYPE_CHECKING:
     from ..running.loop import CAGTrainLoop

@@ -15,6 +15,7 @@ from torch.utils.data import Dataset, Subset
 from ... import equations
 from ...datasets.union import SegDataset
 from ...equations.grid import pixel_rows
+from ...equations.selection import evenly as evenly
 from ...equations.windows import Box
 from ...errors import DamagedFileError
 from ...models.labeller import Labeller
@@ -32,12 +33,6 @@ def visit(dataset: SegDataset, indices: Sequence[int], title: str, **options: An
     """The items at ``indices``, with progress and without gradients."""
     with torch.no_grad(), load(dataset, indices, **options) as items:
         yield track(items, len(indices), title, log)
-
-
-def evenly(count: int, wanted: int) -> list[int]:
-    """``wanted`` of ``count`` indices, spread evenly."""
-    wanted = min(wanted, count)
-    return [(2 * place + 1) * count // (2 * wanted) for place in range(wanted)]
 
 
 def subset(dataset: SegDataset, indices: Sequence[int] | None) -> SegDataset:
@@ -93,14 +88,14 @@ class CellSample:
         self.labeller, self.indices = labeller, set(indices)
         self._cells: dict[int, list[np.ndarray]] = {}
 
-    def taken_from(self, index: int, item: Item) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def taken_from(self, index: int, item: Item, most: int | None = None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Passes on all that :func:`labelled_features` gives, and keeps its share."""
-        size = item['inputs'].shape[-2:]
-        windows, random = self.labeller.model.windows(size), np.random.default_rng(index)
-        wanted = evenly(len(windows.tiles(size)) if windows else 1, TILES_AN_IMAGE)
-        rows: list[list[np.ndarray]] = [[] for _ in range(self.labeller.model.num_classes)]
-        for tile, (features, logits, labels) in enumerate(labelled_features(self.labeller, item)):
-            if tile in wanted:
+        labeller, random = self.labeller, np.random.default_rng(index)
+        wanted = labeller.boxes(item, TILES_AN_IMAGE)
+        rows: list[list[np.ndarray]] = [[] for _ in range(labeller.model.num_classes)]
+        tiles = zip(labeller.boxes(item, most), labelled_features(labeller, item, most), strict=True)
+        for box, (features, logits, labels) in tiles:
+            if box in wanted:
                 cells, classes = pixel_rows(features)[0], labels.flatten().cpu().numpy()
                 for label, found in enumerate(rows):
                     places = random.permutation(np.flatnonzero(classes == label))[:_CELLS_AN_IMAGE]
@@ -154,7 +149,10 @@ def anchor_pass(
 def mode_pass(labeller: Labeller, dataset: SegDataset, indices: Sequence[int], count: int, **options: int) -> Tensor:
     """:meth:`CellSample.modes`, in a pass of their own."""
     sample = CellSample(labeller, indices)
-    anchor_pass(labeller, dataset, indices, None, sample, **options)
+    with visit(dataset, indices[own_part()], 'Mode pass', **options) as items:
+        for item, index in zip(items, indices[own_part()], strict=True):
+            for _ in sample.taken_from(index, item, TILES_AN_IMAGE):
+                pass
     return sample.modes(count)
 
 

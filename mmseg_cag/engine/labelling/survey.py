@@ -13,10 +13,11 @@ from torch import Tensor
 from ... import equations
 from ...datasets.union import SegDataset
 from ...equations.grid import pixel_rows
+from ...equations.selection import evenly
 from ...models.labeller import Labeller
 from ...records import Stored
 from ..recovery.ranks import on_main, own_part
-from .passes import TILES_AN_IMAGE, evenly, labelled_features, scattered, visit
+from .passes import TILES_AN_IMAGE, labelled_features, scattered, visit
 
 if TYPE_CHECKING:
     from ..running.domains import Domains

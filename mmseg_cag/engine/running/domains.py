@@ -14,11 +14,11 @@ from ...datasets.check import check_dataset, count_pixels, data_digest, entries,
 from ...datasets.pseudo_label import build_target
 from ...datasets.union import Member, SegDataset, build_union, members, prediction_steps
 from ...datasets.whole_images import crop_keeps_place, fixed_resize, refuse_unsuited, resize_step, whole_image_steps
+from ...equations.selection import evenly
 from ...errors import CAGError, DamagedFileError, config_key, raise_faults
 from ...records import Settings
 from ...storage.files import read_arrays, write_arrays
 from ...storage.work_dir import WorkDir
-from ..labelling.passes import evenly
 from ..recovery.ranks import log, on_main, own_part
 
 _LOADER_KEYS = (

@@ -13,6 +13,7 @@ from mmseg.structures import SegDataSample
 from torch import Tensor
 
 from ... import equations
+from ...equations.selection import evenly
 from ...errors import CAGError
 from ...models.labeller import Labeller
 from ...models.pair import PairedSegmentor
@@ -23,7 +24,7 @@ from ...networks.feature_cache import FeatureCache
 from ...parts.appearance import ReverseContrast
 from ...progress import track
 from ...records import Item
-from ..labelling.passes import covering_sample, evenly
+from ..labelling.passes import covering_sample
 from ..recovery.ranks import log
 from ..schedule import Phase
 from .batches import derive_seed

@@ -18,7 +18,7 @@ from mmseg_cag.api.scoring import bootstrap_gain
 from mmseg_cag.cli import main
 from mmseg_cag.datasets import FolderDataset
 from mmseg_cag.datasets.transforms import load_label
-from mmseg_cag.engine.assessment.estimate import belief, expect, image_signs
+from mmseg_cag.engine.assessment.estimate import expect, image_signs
 from mmseg_cag.engine.assessment.evidence import Evidence
 from mmseg_cag.engine.assessment.hook import choose_held_out
 from mmseg_cag.equations.agreement import best_temperature, calibration_error, kappa, overlaps
@@ -104,12 +104,14 @@ def test_thin_evidence_gives_no_number():
 def test_an_images_sign_on_paper():
     # One witness, with an eighth of the say, sees 0, 1, 1, 1. The third class is absent.
     own, other = [[[0, 0, 1, 1]]], [[[0, 1, 1, 1]]]
-    assert image_signs(evidence_of(own, own, other).target) == pytest.approx([100 * (1.875 / 2 + 2 / 2.125) / 2])
+    evidence = evidence_of(own, own, other)
+    assert image_signs(evidence.beliefs(evidence)) == pytest.approx([100 * (1.875 / 2 + 2 / 2.125) / 2])
 
 
 def test_the_witness_with_more_say_counts_for_more():
     own, other = [[[0, 0, 1, 1]]], [[[0, 1, 1, 1]]]
-    believed = belief(evidence_of(own, own, other).target, trust=0.8)
+    evidence = evidence_of(own, own, other)
+    believed = evidence.beliefs(replace(evidence, trust=0.8)).probabilities()
     assert believed[0, 1, 0].tolist() == pytest.approx([0, 0.8, 1, 1], abs=1e-6)
 
 

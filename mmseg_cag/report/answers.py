@@ -5,8 +5,8 @@ from typing import TypeAlias
 import cv2
 import numpy as np
 
-from ..engine.assessment.estimate import belief, image_signs
-from ..engine.assessment.glance import FINAL, on_grid
+from ..engine.assessment.estimate import image_signs
+from ..engine.assessment.glance import on_grid
 from ..formats.annotations import is_background
 from .markup import Markup, css_colour, picture, table, tag
 from .pictures import marked, outlined
@@ -139,9 +139,9 @@ def gallery(run: RunRecord) -> Section:
     """Of the images that the run has looked at."""
     if run.evidence is None:
         return _plain_gallery(run)
-    evidence, logits = run.evidence, run.evidence.beliefs(run.witnesses)
-    order, believed = image_signs(logits, evidence.trust).argsort().tolist(), belief(logits, evidence.trust)
-    sureness = believed.gather(1, logits[FINAL].argmax(1, keepdim=True))
+    evidence, beliefs = run.evidence, run.evidence.beliefs(run.witnesses)
+    order = image_signs(beliefs).argsort().tolist()
+    sureness = beliefs.probabilities().gather(1, beliefs.final.argmax(1, keepdim=True))
 
     def figure(place: int, doubts: bool) -> Markup:
         content, labels = evidence.pictures[place]

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from ...equations.agreement import hard, kappa, overlaps
-from .evidence import Evidence, Logits
-from .glance import FINAL, WITNESSES
+from .evidence import Beliefs, Evidence
+from .glance import WITNESSES
 
 _LEAST_IMAGES = 3
 _SPECK = 0.001  # added to each class's share, so that an absent one has a logarithm
@@ -74,20 +74,13 @@ def too_thin(reason: str) -> Expectation:
     return Expectation(f'There is too little evidence for an expected score: {reason}. `mmseg-cag score` measures one.')
 
 
-def belief(logits: Logits, trust: float = 0.5) -> torch.Tensor:
-    """The witnesses' probabilities, with the weight ``trust`` on the partner's; without them, the model's own."""
-    if len(logits) == 1:
-        return logits[FINAL].softmax(1)
-    return torch.lerp(logits['own'].softmax(1), logits['partner'].softmax(1), trust)
-
-
-def image_signs(logits: Logits, trust: float = 0.5) -> np.ndarray:
-    """Each image's mIoU, in per cent, if the truth were drawn from the model's probabilities and the :func:`belief`.
+def image_signs(beliefs: Beliefs) -> np.ndarray:
+    """Each image's mIoU, in per cent, if the truth were drawn from the model's probabilities and the witnesses'.
 
     The classes that it predicts count, and the two likeliest always do, so that an image of bare background is not
     called perfect.
     """
-    final, believed = hard(logits[FINAL]), torch.lerp(logits[FINAL].softmax(1), belief(logits, trust), _WITNESSES_SAY)
+    final, believed = hard(beliefs.final), torch.lerp(beliefs.final.softmax(1), beliefs.probabilities(), _WITNESSES_SAY)
     both, either = overlaps(final, believed)
     shown = (final.sum((2, 3)) > 0).scatter_(1, believed.sum((2, 3)).topk(2)[1], True)
     return (100 * (both / either.clamp(min=1e-6) * shown).sum(1) / shown.sum(1)).numpy()
@@ -99,25 +92,25 @@ def _ious(first: torch.Tensor, second: torch.Tensor) -> np.ndarray:
 
 
 def class_signs(evidence: Evidence, witnesses: Evidence) -> np.ndarray:
-    """(C, 4): 1; the IoU under the :func:`belief`; the log of the class's share, since a small class is mostly border;
+    """(C, 4): 1; the IoU that is believed; the log of the class's share, since a small class is mostly border;
     and, for an adapted model, the room to gain, since it has outgrown the witnesses."""
-    logits = evidence.beliefs(witnesses)
-    final = hard(logits[FINAL])
-    believed, shares = _ious(final, belief(logits, witnesses.trust)), final.mean((0, 2, 3)).numpy()
+    beliefs = evidence.beliefs(witnesses)
+    final = hard(beliefs.final)
+    believed, shares = _ious(final, beliefs.probabilities()), final.mean((0, 2, 3)).numpy()
     signs = np.ones_like(believed), believed, np.log(shares + _SPECK), (1 - believed / 100) * evidence.adapted
     return np.stack(signs, 1)
 
 
-def harshest_witness(logits: Logits) -> tuple[float, np.ndarray]:
+def harshest_witness(beliefs: Beliefs) -> tuple[float, np.ndarray]:
     """The lower of the two witnesses' kappas with the model, and each class's IoU with that witness."""
-    final = hard(logits[FINAL])
-    others = [hard(logits[who]) for who in WITNESSES]
+    final = hard(beliefs.final)
+    others = [hard(beliefs.logits[who]) for who in WITNESSES]
     kappas = [kappa(final, other) for other in others]
     return min(kappas), _ious(final, others[np.argmin(kappas)])
 
 
 def expect(evidence: Evidence, witnesses: Evidence | None, rule: Rule = RULE) -> Expectation:
-    if witnesses is None or len(evidence.beliefs(witnesses)) == 1:
+    if witnesses is None or not evidence.beliefs(witnesses).witnessed:
         return too_thin('it needs two unlike networks that have learnt the source apart, and this run has none')
     if evidence.labelled and evidence.adapted:
         return too_thin('the model has learnt from target labels, and knows more than the networks that would judge it')

@@ -17,6 +17,28 @@ Logits = Mapping[str, Tensor]  # (images, C, h, w), by network
 
 
 @dataclass(frozen=True)
+class Beliefs:
+    """A model's logits, and perhaps those of its witnesses on the same images."""
+
+    logits: Logits
+    trust: float = 0.5  # the partner's say
+
+    @property
+    def witnessed(self) -> bool:
+        return all(who in self.logits for who in WITNESSES)
+
+    @property
+    def final(self) -> Tensor:
+        return self.logits[FINAL]
+
+    def probabilities(self) -> Tensor:
+        """The witnesses', each by its say; without them, the model's own."""
+        if not self.witnessed:
+            return self.final.softmax(1)
+        return torch.lerp(self.logits['own'].softmax(1), self.logits['partner'].softmax(1), self.trust)
+
+
+@dataclass(frozen=True)
 class Evidence:
     phase: str
     weights: str
@@ -33,16 +55,17 @@ class Evidence:
     distances: np.ndarray  # of the images that were seen, from the anchors
     names: list[str]
     pictures: list[tuple[np.ndarray, np.ndarray]]  # a JPEG's bytes, and the labels at its size
-    trust: float = 0.5  # the partner's say
+    trust: float = Beliefs.trust
 
     @property
     def has_witnesses(self) -> bool:
-        return all(who in self.target for who in WITNESSES)
+        return Beliefs(self.target).witnessed
 
-    def beliefs(self, witnesses: 'Evidence | None') -> Logits:
+    def beliefs(self, witnesses: 'Evidence | None') -> Beliefs:
         """Its own logits on the target, with those of ``witnesses`` that have seen the same images."""
-        alike = witnesses is not None and np.array_equal(self.places, witnesses.places)
-        return {**(witnesses.target if witnesses and alike else {}), FINAL: self.target[FINAL]}
+        if witnesses is None or not np.array_equal(self.places, witnesses.places):
+            return Beliefs({FINAL: self.target[FINAL]})
+        return Beliefs({**witnesses.target, FINAL: self.target[FINAL]}, witnesses.trust)
 
 
 def read_evidence(files: WorkDir, phase: str) -> Evidence:
@@ -63,7 +86,7 @@ def read_evidence(files: WorkDir, phase: str) -> Evidence:
         distances=stored['distances'],
         names=stored['names'],
         pictures=[(stored[f'photo_{place}'], stored[f'drawn_{place}']) for place in range(len(stored['names']))],
-        trust=stored.get('trust', 0.5),
+        trust=stored.get('trust', Beliefs.trust),
     )  # type: ignore[misc]
 
 

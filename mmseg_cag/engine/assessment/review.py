@@ -19,7 +19,7 @@ from ...records import Item
 from ...storage.checkpoints import weights_digest
 from ...storage.work_dir import WorkDir
 from .estimate import expect, image_signs
-from .evidence import Evidence, read_evidence, witnesses_in
+from .evidence import Beliefs, Evidence, read_evidence, witnesses_in
 from .glance import FINAL, WITNESSES, catching_features, distance_from, grid_for, member_logits, on_grid
 
 _TILES = 4
@@ -53,7 +53,7 @@ class Watch:
         """A piece of the prediction. Without witnesses, the model's own confidence is all that there is."""
         if self.reviewer.witness is None:
             small = F.interpolate(logits[None].float(), grid_for(len(logits)), mode='bilinear').cpu()
-            self.signs.append((float(image_signs({FINAL: small / self.reviewer.temperature})[0]), pixels))
+            self.signs.append((float(image_signs(Beliefs({FINAL: small / self.reviewer.temperature}))[0]), pixels))
 
     @torch.no_grad()
     def review(self) -> Review:
@@ -108,8 +108,8 @@ class Reviewer:
         """What brings the images' signs to the level of the run's expected score."""
         if self.evidence is None or (overall := expect(self.evidence, self.witnesses).overall) is None:
             return None
-        logits = self.evidence.beliefs(self.witnesses if self.witness else None)
-        return overall.value - float(image_signs(logits, self.evidence.trust).mean())
+        beliefs = self.evidence.beliefs(self.witnesses if self.witness else None)
+        return overall.value - float(image_signs(beliefs).mean())
 
     def witnessed_sign(self, images: Tensor) -> float:
         assert self.witness is not None
@@ -118,7 +118,7 @@ class Reviewer:
         logits = {who: theirs[who] / self.witnesses.temperatures.get(who, 1) for who in WITNESSES}
         logits[FINAL] = member_logits(self.model, images)[FINAL] / self.temperature
         small = {who: on_grid(own, grid)[None] for who, own in logits.items()}
-        return float(image_signs(small, self.witnesses.trust)[0])
+        return float(image_signs(Beliefs(small, self.witnesses.trust))[0])
 
     def is_unfamiliar(self, cells: Tensor) -> bool | None:
         if self.evidence is None or not len(self.evidence.distances):

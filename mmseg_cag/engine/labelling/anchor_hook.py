@@ -11,6 +11,7 @@ from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 
 from ... import equations
+from ...equations.selection import evenly
 from ...errors import CAGError, DamagedFileError
 from ...models.labeller import Labeller
 from ...records import NewSettings, Stored
@@ -197,7 +198,7 @@ class AnchorHook(Hook):
         if loop.domains.target_pool is not None or self.target_images is None or self.target_images >= len(target):
             return loop.domains.target_pool
         turn = 0 if self._keeps_images(loop.domains) else phase.stage
-        chosen = {(index + turn) % len(target) for index in passes.evenly(len(target), int(self.target_images))}
+        chosen = {(index + turn) % len(target) for index in evenly(len(target), int(self.target_images))}
         for hook in loop.runner.hooks:
             chosen.update(hook.shown_images(len(target)) if hasattr(hook, 'shown_images') else ())
         return sorted({*chosen, *target.known})

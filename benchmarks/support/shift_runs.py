@@ -11,9 +11,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mmengine.config import Config
+from PIL import Image
 
 from mmseg_cag.config_files import config_text
+from mmseg_cag.equations import IGNORE
 from mmseg_cag.models.pair import as_it_predicts
 from mmseg_cag.storage.files import read_json
 
@@ -143,6 +146,20 @@ def wrong_folder(job: Job) -> None:
     job.train(cfg, {'val_dataloader': None})
 
 
+def absent_class(job: Job) -> None:
+    """The target keeps only the images without one class, the one that most of them lack. Its labels are class ids."""
+    target, folder = job.shift.target, job.folder / 'images'
+    pairs = zip(sorted(target.images.iterdir()), sorted(target.labels.iterdir()), strict=True)
+    shown = {image: set(np.unique(np.asarray(Image.open(label))).tolist()) - {IGNORE} for image, label in pairs}
+    absent = min(sorted(set().union(*shown.values())), key=lambda kind: sum(kind in own for own in shown.values()))
+    folder.mkdir(exist_ok=True)
+    for image in (image for image, own in shown.items() if absent not in own):
+        shutil.copyfile(image, folder / image.name)
+    cfg = job.init('--effort', 'quick', shift=replace(job.shift, target=replace(target, images=folder)))
+    job.train(cfg, {'val_dataloader': None})
+    print(f'{job.folder} lacks {cfg.metainfo.classes[absent]}.')
+
+
 def _few_labels(job: Job, suggested: bool) -> Config:
     """The true labels of five target images stand in for a person's."""
     target, folder = job.shift.target, job.folder / 'labels'
@@ -199,6 +216,7 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'adapters': partial(adapters, rank=16),
     'no_adapters': partial(adapters, rank=0),
     'wrong_folder': wrong_folder,
+    'absent_class': absent_class,
     'plain': plain,
     'from_model': partial(from_model, flags=[]),
     'source_free': partial(from_model, flags=['--source-free']),

@@ -39,6 +39,7 @@ from mmseg_cag.api.initialising import init
 from mmseg_cag.cli import main
 from mmseg_cag.engine.assessment.trust import steadiness
 from mmseg_cag.engine.running.kept_views import cells_under
+from mmseg_cag.engine.schedule import build_schedule
 from mmseg_cag.networks.feature_cache import FeatureCache
 
 BRIEF = {'train_cfg.pretrain.iters': 2, 'train_cfg.stage.iters': 2, **ONE_STAGE}
@@ -155,6 +156,10 @@ def test_a_small_network_is_taught_by_the_pair_and_predicts_alone(monkeypatch, t
         **BLOB_FOLDERS, classes=BLOB_CLASSES, network='small', target_labels='few', work_dir='run', cfg_options=BRIEF
     )
     assert weights('run')['taught']
+    phases = Config.fromfile('run/adapt.py').train_cfg
+    *_, usual, last = build_schedule({key: own for key, own in phases.items() if key != 'type'})
+    assert (last.iters, last.objective.losses['source_ce']) == (3 * usual.iters, 0.3)
+    assert last.objective.losses.keys() == usual.objective.losses.keys()
     segmenter = mmseg_cag.load('run')
     assert list(segmenter.model.members) == ['own']
     assert segmenter.reviewer.evidence is not None

@@ -122,6 +122,14 @@ def other_stages(job: Job, changes: Mapping[str, Any]) -> None:
     job.train(job.init(), {**_from_before_the_stages(job), **changes})
 
 
+def small(job: Job) -> None:
+    """Up to its last stage, it trains as `adapt` does."""
+    cfg = job.init('--network', 'small')
+    before = [f'stage{number}' for number in range(1, cfg.train_cfg.num_stages)]
+    start = {'load_from': str(job.after('adapt') / before[-1] / 'model.pth'), 'train_cfg.pretrain': None}
+    job.train(cfg, {**start, **{f'train_cfg.{name}.iters': 0 for name in before}})
+
+
 def plain(job: Job) -> None:
     """A model as people have one: cross-entropy on the source, with crops and flips alone."""
     cfg = job.init()
@@ -198,7 +206,6 @@ _DISTANCE = {_STAGE + 'losses.source_dis': 0.7, _STAGE + 'losses.target_dis': 0.
 _NO_ANCHORS = {_HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1}
 _NO_GUARD, _NO_DICE = {_HOOK + 'guard': None}, {_STAGE + 'losses.target_dice': 0}
 OTHER_STAGES: dict[str, Mapping[str, Any]] = {
-    'small': {'model.predicts': 'own'},
     'no_anchors': _NO_ANCHORS,
     'distance': {**_DISTANCE, 'model.distance_loss': {'mode': 'authors', 'normalize': 'none'}},
     'calibration': {'default_hooks.calibration': {'type': 'CalibrationHook'}},
@@ -213,6 +220,7 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'ceiling': ceiling,
     'quick': partial(adapt, effort='quick'),
     'thorough': partial(adapt, effort='thorough'),
+    'small': small,
     'adapters': partial(adapters, rank=16),
     'no_adapters': partial(adapters, rank=0),
     'wrong_folder': wrong_folder,

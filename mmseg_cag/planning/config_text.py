@@ -9,7 +9,17 @@ from mmengine.config import Config
 from ..config_files import config_path, config_text, literal
 from ..records import NewSettings, Settings
 from ..storage.files import FORMAT
-from .plan import LOSSES_BESIDE_LABELS, MIXING, RAGGED_SHARE, Choice, Device, PartnerPlan, Plan, appearance_settings
+from .plan import (
+    LOSSES_BESIDE_LABELS,
+    MIXING,
+    RAGGED_SHARE,
+    Choice,
+    Device,
+    PartnerPlan,
+    Plan,
+    appearance_settings,
+    teaching_stage,
+)
 
 _DATA = """
 
@@ -118,6 +128,9 @@ def adapt_text(
     }
     phases['stage'] |= stage_changes(plan, augment['stage'], 'labelled' in folders)
     looks = f'{plan.appearance.reversal.reason} {plan.appearance.restyle.reason} The lengths follow from --effort.'
+    if plan.partner is not None and network == 'small':
+        phases[f'stage{plan.stages}'] = teaching_stage(plan.lengths['stage'])
+        looks += ' The last stage is longer and leans on the target, so that the small network catches up.'
     crops: NewSettings = {'ratio_range': (0.7, 1.4)}
     cropping = 'Crops are rescaled at random.'
     if plan.sparse:

@@ -105,6 +105,11 @@ def phase_lengths(device: Device, effort: str, pixels: int) -> dict[str, int]:
     return {'pretrain': round(device.pretrain * factor), 'stage': round(device.stage * factor)}
 
 
+def teaching_stage(usual_iters: int) -> NewSettings:
+    """The last stage of a small network that will predict alone: it has more to learn from the pair's labels."""
+    return {'iters': 3 * usual_iters, 'lr': 2e-3, 'lr_mults': {'backbone': 0.25}, 'losses': LOSSES_BESIDE_LABELS}
+
+
 def choose_geometry(source: Looks, target: Looks, labels: Structures, device: Device, effort: str) -> Geometry:
     looks = {'source': source, 'target': target}
     scales = choose_scales(source, target, labels, device, EFFORTS[effort][1])

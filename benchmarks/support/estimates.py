@@ -51,7 +51,8 @@ class Case:
 
 def cases_of(work_dir: Path) -> Iterator[Case]:
     files, phases = WorkDir(work_dir), read_json(work_dir / 'summary.json')['phases']
-    witnesses = witnesses_in(files)
+    # A run that starts from a stage of `adapt` has that run's witnesses.
+    witnesses = witnesses_in(files) or witnesses_in(WorkDir(work_dir.parents[1] / 'adapt' / work_dir.name))
     for phase in phases if witnesses else ():
         evidence = read_evidence(files, phase['name'])
         truth = np.array([phase['metrics'].get(f'IoU.{name}', np.nan) for name in evidence.classes], float)

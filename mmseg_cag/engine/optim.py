@@ -18,7 +18,7 @@ from ..errors import CAGError
 from ..models import CAGSegmentor
 from ..records import NewSettings, Settings
 
-_ADAPTER_RATE = 0.05  # of the decoder's
+_ADAPTER_RATE = 0.015  # of the partner's, as in the default recipe
 
 
 def amp_dtype(settings: Settings) -> torch.dtype | None:

@@ -8,7 +8,7 @@ optim_wrapper = dict(
         custom_keys={
             'backbone': dict(lr_mult=0.015),  # keeps the pretrained features
             'partner.backbone': dict(lr_mult=1.0),
-            'partner.backbone.encoder': dict(lr_mult=0.05),  # its adapters, if it has any
+            'partner.backbone.encoder': dict(lr_mult=0.015),  # its adapters, if any; faster ones overfit the source
         }
     ),
 )

@@ -31,7 +31,7 @@ from ...storage.work_dir import INITIAL, WorkDir
 from ..labelling.passes import labels_in, visit
 from ..recovery.ranks import log
 from .estimate import Expectation, expect
-from .evidence import read_evidence, witnesses_in
+from .evidence import Beliefs, read_evidence, witnesses_in
 from .glance import FINAL, WITNESSES, catching_features, distance_from, grid_for, is_independent, member_logits, on_grid
 
 _HELD_SHARE, _HELD_VOLUME_SHARE = 0.1, 0.25
@@ -116,7 +116,7 @@ class AssessmentHook(Hook):
             source=(domains.source_pixels.sum(0) / domains.source_pixels.sum()).tolist(),
             names=[names[seen.place[0]] for seen in target],
             temperatures=temperatures,
-            trust=float(getattr(model, 'trust', 0.5)),
+            trust=float(getattr(model, 'trust', Beliefs.trust)),
             labelled=bool(domains.target.known),
             adapted=name.startswith('stage'),
         )

@@ -37,7 +37,9 @@ from mmseg_cag import CAGError
 from mmseg_cag.api.existing_model import adapt_model
 from mmseg_cag.api.initialising import init
 from mmseg_cag.cli import main
+from mmseg_cag.config_files import config_path
 from mmseg_cag.engine.assessment.trust import steadiness
+from mmseg_cag.engine.optim import build_phase_optimizer
 from mmseg_cag.engine.running.kept_views import cells_under
 from mmseg_cag.engine.schedule import build_schedule
 from mmseg_cag.networks.feature_cache import FeatureCache
@@ -183,6 +185,21 @@ def test_a_partner_teaches_a_users_own_model(monkeypatch, tmp_path, finished_run
     assert torch.load('run/adapted.pth')['state_dict'].keys() == given.keys()
     assert summary('run')['expected']['mIoU'] is not None
     assert 'encoded by itself' not in log_text('run')
+
+
+def test_a_partner_learns_at_the_recipes_rates_beside_a_users_optimiser(tmp_path):
+    model = MODELS.build(smoke_config('unused', paired(tmp_path, adapter_rank=2)).model)
+    recipe = Config.fromfile(config_path('_base_/schedules/pair.py'))
+    users = {'optim_wrapper': {'optimizer': {'type': 'SGD', 'lr': 0.5}}}
+
+    def rates(wrapper):
+        groups = [group for optimizer in wrapper.optimizers for group in optimizer.param_groups]
+        found = {weight: group['lr'] for group in groups for weight in group['params']}
+        return {name: found[weight] for name, weight in model.partner.named_parameters() if weight.requires_grad}
+
+    wanted = rates(build_phase_optimizer(model, recipe, 1e-3))
+    assert len(set(wanted.values())) == 2
+    assert rates(build_phase_optimizer(model, users, None, partner_lr=1e-3)) == pytest.approx(wanted)
 
 
 def test_a_pair_is_adapted_again_without_its_source(paired_run, monkeypatch):

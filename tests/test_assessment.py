@@ -11,6 +11,7 @@ import pytest
 import tifffile
 import torch
 from helpers import BLOB_CLASSES, blobs, log_text, save, summary
+from mmengine.config import Config
 from PIL import Image
 
 import mmseg_cag
@@ -215,6 +216,20 @@ def test_suggest_takes_the_least_trusted_image(paired_run, capsys):
     config.write_text(config.read_text().replace(str(paired_run / 'target'), str(Path('target').resolve())))
     assert main(['suggest', 'run', '--count', '2']) == 0
     assert Path(capsys.readouterr().out.splitlines()[0]).name == 'noise.png'
+
+
+def test_suggest_keeps_namesakes_of_two_target_folders_apart(paired_run):
+    shutil.copytree(paired_run / 'run', 'run')
+    cfg = Config.fromfile('run/resolved_config.py')
+    for seed, site in enumerate(('east', 'west')):
+        save(Path(site, 'a.png'), blobs(seed)[0])
+    sites = [{**cfg.target_dataloader.dataset.dataset, 'data_prefix': {'img_path': site}} for site in ('east', 'west')]
+    cfg.target_dataloader.dataset.dataset = dict(type='ConcatDataset', datasets=sites)
+    cfg.dump('run/resolved_config.py')
+    assert main(['suggest', 'run', '--count', '2', '--out', 'todo']) == 0
+    for seed, site in enumerate(('east', 'west')):
+        assert np.array_equal(Image.open(Path('todo', site, 'a.png')), blobs(seed)[0])
+        assert Path('todo', site, 'a.json').exists()
 
 
 def test_suggested_outlines_have_few_points_and_still_fit():

@@ -132,6 +132,10 @@ def test_one_look_at_the_source_gives_the_means_and_the_modes():
     assert means[:2, 0].tolist() == pytest.approx([20, 150], abs=0.01)
     assert [set(own.round().tolist()) for own in modes[:2, :, 0]] == [{10, 30}, {100, 200}]
     assert torch.equal(passes.mode_pass(labeller, items, [0, 1], 8), modes)
+    calls.clear()
+    model.test_cfg = dict(mode='slide', crop_size=(8, 8), stride=(8, 8))  # sixteen tiles, of which nine are sampled
+    passes.mode_pass(labeller, items, [0], 8)
+    assert len(calls) == 9
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ _ZOOMS = (0.75, 2.0)
 _SPARSE = 20  # a background is this many times the area of a sparse class
 RAGGED_SHARE = 0.3  # of the crops, where a class is sparse
 MIXING = {'mix': {'type': 'ClassMix', 'probability': 0.5}}  # shows a sparse class against the target's background
-# In a stage with true target labels. Where the source's labels follow other habits, the target's should win.
+# In a stage with true target labels, or a stronger teacher's. Where the source's labels differ, these should win.
 LOSSES_BESIDE_LABELS = {'source_ce': 0.3, 'source_dice': 0.3}
 
 

@@ -19,7 +19,8 @@ from mmseg_cag.api.scoring import bootstrap_gain
 from mmseg_cag.cli import main
 from mmseg_cag.datasets import FolderDataset
 from mmseg_cag.datasets.transforms import load_label
-from mmseg_cag.engine.assessment.estimate import expect, image_signs
+from mmseg_cag.engine.assessment.confidence import Confidence
+from mmseg_cag.engine.assessment.estimate import expect
 from mmseg_cag.engine.assessment.evidence import Evidence
 from mmseg_cag.engine.assessment.hook import choose_held_out
 from mmseg_cag.equations.agreement import best_temperature, calibration_error, kappa, overlaps
@@ -102,11 +103,15 @@ def test_thin_evidence_gives_no_number():
         assert 'too little evidence' in found.sentence
 
 
-def test_an_images_sign_on_paper():
-    # One witness, with an eighth of the say, sees 0, 1, 1, 1. The third class is absent.
-    own, other = [[[0, 0, 1, 1]]], [[[0, 1, 1, 1]]]
-    evidence = evidence_of(own, own, other)
-    assert image_signs(evidence.beliefs(evidence)) == pytest.approx([100 * (1.875 / 2 + 2 / 2.125) / 2])
+def test_an_images_score_on_paper():
+    # Class 0 takes two cells and is right in 1.6: it has 1.6 of 2.4. Class 1 has 0.5 of 1.5. Class 2 reaches 0.3.
+    logits = torch.tensor([[0.9, 0.7, 0.2], [0.05, 0.2, 0.5], [0.05, 0.1, 0.3]]).log()[:, None]
+    labels = np.array([[0, 0, 0, 0, 1, 1]])
+    assert Confidence.of(logits, labels).miou == pytest.approx(100 * (2 / 3 + 1 / 3) / 2.3)
+    pieces = Confidence.of(logits[..., :2], labels[:, :4]), Confidence.of(logits[..., 2:], labels[:, 4:])
+    assert (pieces[0] + pieces[1]).miou == pytest.approx(100 / 2.3)
+    assert Confidence.of(logits, np.array([[0, 2, 0, 0, 1, 1]])).miou == pytest.approx(100 / 3), 'a speck counts whole'
+    assert pieces[0].miou == pytest.approx(100 * (2 / 3) / 2.1), 'bare background is not perfect'
 
 
 def test_the_witness_with_more_say_counts_for_more():

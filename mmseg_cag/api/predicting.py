@@ -181,13 +181,13 @@ class Segmenter:
     ) -> tuple[np.ndarray, Review | None]:
         """:meth:`segment`, with 255 in the ``gaps``. It fills any (C, H, W) ``probabilities``, with NaN there."""
         model, labels, item = self.model, np.empty(pixels.shape[:2], np.uint8), _prepared(self._pipeline, pixels)
-        with self.reviewer.watching(item) if reviewed else contextlib.nullcontext() as watch:
+        with self.reviewer.watching() if reviewed else contextlib.nullcontext() as watch:
             for box, logits in _pieces(model, item, labels.shape):
                 labels[box] = _classes_at(logits, labels[box].shape, model)
                 if probabilities is not None:
                     _soften(logits, probabilities[(..., *box)], model, self.reviewer.temperature)
                 if watch is not None:
-                    watch.add(logits, labels[box].size)
+                    watch.add(logits, labels[box])
             review = watch.review() if watch else None
         if gaps is not None:
             labels[gaps] = IGNORE
@@ -198,7 +198,7 @@ class Segmenter:
     @cached_property
     def reviewer(self) -> Reviewer:
         """From what the run has left beside the checkpoint, if anything."""
-        return Reviewer.beside(self.model, self.checkpoint, lambda path: load_model(self.cfg, path))
+        return Reviewer.beside(self.model, self.checkpoint)
 
     def predict(self, image: np.ndarray | str | os.PathLike[str], probabilities: bool = False) -> np.ndarray:
         """uint8 class indices at the image's size, and 255 where it has no data. An array is (height, width) or

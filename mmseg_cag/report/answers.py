@@ -5,7 +5,7 @@ from typing import TypeAlias
 import cv2
 import numpy as np
 
-from ..engine.assessment.estimate import image_signs
+from ..engine.assessment.confidence import image_scores
 from ..engine.assessment.glance import on_grid
 from ..formats.annotations import is_background
 from .markup import Markup, css_colour, picture, table, tag
@@ -140,7 +140,7 @@ def gallery(run: RunRecord) -> Section:
     if run.evidence is None:
         return _plain_gallery(run)
     evidence, beliefs = run.evidence, run.evidence.beliefs(run.witnesses)
-    order = image_signs(beliefs).argsort().tolist()
+    order = image_scores(evidence).argsort().tolist()
     sureness = beliefs.probabilities().gather(1, beliefs.final.argmax(1, keepdim=True))
 
     def figure(place: int, doubts: bool) -> Markup:

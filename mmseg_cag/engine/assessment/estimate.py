@@ -12,7 +12,6 @@ from .glance import WITNESSES
 
 _LEAST_IMAGES = 3
 _SPECK = 0.001  # added to each class's share, so that an absent one has a logarithm
-_WITNESSES_SAY = 0.25  # for a single image. They judge a run well, but rank its images no better than the model does
 FAILING, FAILING_CLASS = 35, 20
 _MOST_MARKED_DOWN = 15  # from a class's believed IoU. The benchmark has no small, easy class to fit the rule to
 DISPUTED = 0.45  # a kappa. In the benchmark a working model has 0.6 or more, and a wrong target folder 0.4
@@ -72,18 +71,6 @@ class Expectation:
 
 def too_thin(reason: str) -> Expectation:
     return Expectation(f'There is too little evidence for an expected score: {reason}. `mmseg-cag score` measures one.')
-
-
-def image_signs(beliefs: Beliefs) -> np.ndarray:
-    """Each image's mIoU, in per cent, if the truth were drawn from the model's probabilities and the witnesses'.
-
-    The classes that it predicts count, and the two likeliest always do, so that an image of bare background is not
-    called perfect.
-    """
-    final, believed = hard(beliefs.final), torch.lerp(beliefs.final.softmax(1), beliefs.probabilities(), _WITNESSES_SAY)
-    both, either = overlaps(final, believed)
-    shown = (final.sum((2, 3)) > 0).scatter_(1, believed.sum((2, 3)).topk(2)[1], True)
-    return (100 * (both / either.clamp(min=1e-6) * shown).sum(1) / shown.sum(1)).numpy()
 
 
 def _ious(first: torch.Tensor, second: torch.Tensor) -> np.ndarray:

@@ -36,7 +36,6 @@ class Case:
     """One phase of one run."""
 
     shift: str
-    last: bool
     signs: np.ndarray  # (classes, signs)
     truth: np.ndarray  # each class's IoU
 
@@ -58,7 +57,7 @@ def cases_of(work_dir: Path) -> Iterator[Case]:
         truth = np.array([phase['metrics'].get(f'IoU.{name}', np.nan) for name in evidence.classes], float)
         known = np.isfinite(truth)
         assert witnesses is not None
-        yield Case(work_dir.parts[-3], phase is phases[-1], class_signs(evidence, witnesses)[known], truth[known])
+        yield Case(work_dir.parts[-3], class_signs(evidence, witnesses)[known], truth[known])
 
 
 def fit_weights(cases: Sequence[Case]) -> Rule:
@@ -79,6 +78,21 @@ def fit(cases: Sequence[Case]) -> Rule:
     reaches = (np.abs([own.mean() for own in errors]), np.abs(np.concatenate(errors)))
     reach, class_reach = (float(np.ceil(np.quantile(own, _COVERED))) for own in reaches)
     return Rule(fit_weights(cases).weights, reach, class_reach)
+
+
+def judge_run(phases: Sequence[Case], rule: Rule) -> dict[str, float]:
+    """The last phase's expected score, and what it would gain to hand back the phase that is expected to be best."""
+    errors, truth = phases[-1].errors(rule), phases[-1].truth.mean()
+    favourite = max(phases, key=lambda case: rule.values(case.signs).mean())
+    return {
+        'truth': truth,
+        'expected': truth + errors.mean(),
+        'error': abs(errors.mean()),
+        'width': 2 * rule.reach,
+        'in range': 100 * (abs(errors.mean()) <= rule.reach),
+        'class error': np.abs(errors).mean(),
+        'gain by choosing': favourite.truth.mean() - truth,
+    }
 
 
 def judge_images(work_dir: Path, foreign: Sequence[Path]) -> dict[str, float]:
@@ -127,18 +141,19 @@ def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
     cases = [case for path in runs('adapt') for case in cases_of(path)]
     if len({case.family for case in cases}) < 4:
         raise SystemExit(f'{args.work_dir} needs finished runs of four shifts or more. Run `accuracy.py shifts` first.')
-    shifts = list(find_shifts().values())
-    header, rows = ['truth', 'expected', 'error', 'width', 'in range', 'class error'], {}
-    images = ['ranking', 'calibration', 'own flagged', 'foreign flagged'] * args.images
+    shifts, rows = list(find_shifts().values()), {}
     for path in runs(args.run):
-        for case in (case for case in cases_of(path) if case.last):
-            rule = fit(without(cases, case.family))
-            errors, truth = case.errors(rule), case.truth.mean()
-            gap = abs(errors.mean())
-            row = [truth, truth + errors.mean(), gap, 2 * rule.reach, 100 * (gap <= rule.reach), np.abs(errors).mean()]
-            judged = judge_images(path, foreign_images(shifts, case.family)) if images else {}
-            rows[f'{case.shift} {path.name}'] = [*row, *(judged[key] for key in images)]
-    rows['mean'] = np.mean(list(rows.values()), axis=0).tolist()
+        if phases := list(cases_of(path)):
+            family = phases[0].family
+            row = judge_run(phases, fit(without(cases, family)))
+            row |= judge_images(path, foreign_images(shifts, family)) if args.images else {}
+            rows[f'{phases[0].shift} {path.name}'] = row
+    if not rows:
+        raise SystemExit(
+            f'{args.work_dir} has no finished run of {args.run} with an expected score. Give another --run.'
+        )
+    header = list(next(iter(rows.values())))
+    rows['mean'] = {key: float(np.mean([row[key] for row in rows.values()])) for key in header}
     print('Last phases, each judged by a rule that was fitted without its shift and the reversal of it.')
-    print(markdown(['run', *header, *images], [[name, *np.round(row, 2)] for name, row in rows.items()]))
+    print(markdown(['run', *header], [[name, *np.round(list(row.values()), 2)] for name, row in rows.items()]))
     print(f'Fitted to all: {fit(cases)}\nIn the package: {RULE}')

@@ -178,10 +178,10 @@ def _few_labels(job: Job, suggested: bool) -> Config:
             shutil.rmtree(job.folder / 'suggested', ignore_errors=True)
             printed = job.command('suggest', job.after('adapt'), '--count', FEW, '--out', job.folder / 'suggested')
             chosen = list(map(Path, printed.splitlines()))
-        labels = dict(zip(images, sorted(target.labels.iterdir()), strict=True))
+        labels = dict(zip((image.name for image in images), sorted(target.labels.iterdir()), strict=True))
         folder.mkdir(exist_ok=True)
-        for image in chosen:
-            shutil.copyfile(labels[image], folder / labels[image].name)
+        for label in (labels[image.name] for image in chosen):
+            shutil.copyfile(label, folder / label.name)
     return job.init('--target-labels', folder)
 
 

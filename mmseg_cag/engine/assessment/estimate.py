@@ -31,7 +31,7 @@ class Rule:
 
 
 # The fitted reach is 6. It is widened, since the signs were chosen on the shifts that they were fitted to.
-RULE = Rule((22.917, 0.773, 5.11, 5.07), 7, 13)
+RULE = Rule((26.953, 0.734, 5.366, 4.842), 7, 13)
 
 
 @dataclass(frozen=True)

@@ -116,7 +116,7 @@ def expect(evidence: Evidence, witnesses: Evidence | None, rule: Rule = RULE) ->
     failed = disputed or overall.value < FAILING or 2 * len(lost) >= len(classes)
     sentence = f'Expected mIoU {overall}, judged without target labels.'
     if failed:
-        sentence += ' The model has probably failed: check that the target images are the right ones.'
+        sentence += ' The model has probably failed and may score far less: check the choice of target images.'
     if lost:
         sentence += f' Probably failed, or absent from the target: {", ".join(lost)}.'
     return Expectation(sentence, overall, classes, failed, lost)

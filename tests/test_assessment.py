@@ -5,6 +5,7 @@ import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from PIL import Image
 
 import mmseg_cag
 from mmseg_cag.api.scoring import bootstrap_gain
+from mmseg_cag.api.suggesting import _choose
 from mmseg_cag.cli import main
 from mmseg_cag.datasets import FolderDataset
 from mmseg_cag.datasets.transforms import load_label
@@ -23,6 +25,7 @@ from mmseg_cag.engine.assessment.confidence import Confidence
 from mmseg_cag.engine.assessment.estimate import expect
 from mmseg_cag.engine.assessment.evidence import Evidence
 from mmseg_cag.engine.assessment.hook import choose_held_out
+from mmseg_cag.engine.assessment.review import Review
 from mmseg_cag.equations.agreement import best_temperature, calibration_error, kappa, overlaps
 from mmseg_cag.formats.annotations.labelme import LabelmeExport, labelme_page
 from mmseg_cag.formats.predictions import write_table
@@ -221,6 +224,16 @@ def test_suggest_takes_the_least_trusted_image(paired_run, capsys):
     config.write_text(config.read_text().replace(str(paired_run / 'target'), str(Path('target').resolve())))
     assert main(['suggest', 'run', '--count', '2']) == 0
     assert Path(capsys.readouterr().out.splitlines()[0]).name == 'noise.png'
+
+
+def test_suggest_looks_past_a_run_of_alike_images_but_not_at_trusted_ones():
+    kinds = [0] * 12 + [1] * 4 + [2] * 4 + [3] * 20  # by rising trust
+
+    def glance(index):
+        return Review(index, False, ''), torch.eye(4)[[kinds[index]] * 5]
+
+    chosen = _choose(SimpleNamespace(reviewer=SimpleNamespace(glance=glance)), range(40), (), 3)
+    assert [kinds[index] for index in chosen] == [0, 1, 2]
 
 
 def test_suggest_keeps_namesakes_of_two_target_folders_apart(paired_run):

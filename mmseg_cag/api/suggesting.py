@@ -21,21 +21,26 @@ from ..storage.files import write_bytes
 from ..storage.work_dir import WorkDir
 from .predicting import Segmenter, load
 
-_CANDIDATES, _KINDS, _CELLS_AN_IMAGE = 3, 64, 200  # the first is for each image that is asked for
+_LEAST_CANDIDATES = 3  # for each image that is asked for
+_KINDS, _CELLS_AN_IMAGE, _CLUSTERED_CELLS = 64, 200, 10000
 _OUTLINE_ERROR = 0.005  # of an image's longer side
 
 
 def _choose(segmenter: Segmenter, images: SegDataset, known: Collection[int], count: int) -> list[int]:
-    """The least trusted image, and of the next ones those that between them add the most kinds of things."""
+    """The least trusted image, and of the less trusted half those that between them add the most kinds of things.
+
+    The very least trusted are often alike, such as the frames of one dark street.
+    """
     scores, cells = {}, {}
     for index in track(range(len(images)), len(images), 'Reviewing the target', note):
         if index not in known:
             review, seen = segmenter.reviewer.glance(images[index])
             scores[index], cells[index] = review.expected_miou, seen[scattered(len(seen), _CELLS_AN_IMAGE)]
-    candidates = sorted(scores, key=scores.__getitem__)[: _CANDIDATES * count]
+    candidates = sorted(scores, key=scores.__getitem__)[: max(len(scores) // 2, _LEAST_CANDIDATES * count)]
     if not candidates:
         raise CAGError('Every target image has a label already, so there is none to suggest.')
-    centres = equations.class_modes(torch.cat([cells[index] for index in candidates]), _KINDS)
+    pooled = torch.cat([cells[index] for index in candidates])
+    centres = equations.class_modes(pooled[:: max(len(pooled) // _CLUSTERED_CELLS, 1)], _KINDS)
     kinds = (torch.cdist(cells[index], centres).argmin(1) for index in candidates)
     masses = torch.stack([torch.bincount(own, minlength=len(centres)) / len(own) for own in kinds])
     others = covering_choice(masses[1:], count - 1, masses[0])

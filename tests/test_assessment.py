@@ -38,7 +38,7 @@ def sure_of(labels):
 def evidence_of(final, own, partner):
     target = dict(final=sure_of(final), own=sure_of(own), partner=sure_of(partner))
     places = np.arange(len(final))[:, None]
-    return Evidence('', '', BLOB_CLASSES, np.ones(3) / 3, False, True, places, target, {}, None, {}, None, [], [], [])
+    return Evidence('', BLOB_CLASSES, np.ones(3) / 3, False, True, places, target, {}, None, {}, None, [], [], [])
 
 
 def test_expected_overlaps_against_a_plain_loop():

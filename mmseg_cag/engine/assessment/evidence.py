@@ -40,7 +40,6 @@ class Beliefs:
 
 @dataclass(frozen=True)
 class Evidence:
-    phase: str
     weights: str
     classes: list[str]
     source: np.ndarray  # each class's share of the source's labels
@@ -76,7 +75,6 @@ def read_evidence(files: WorkDir, phase: str) -> Evidence:
         return {who: torch.from_numpy(own).float() / stored['temperatures'].get(who, 1) for who, own in found.items()}
 
     return Evidence(
-        phase,
         *(stored[key] for key in ('weights', 'classes', 'source', 'labelled', 'adapted', 'places')),  # type: ignore[arg-type]
         target=logits('target'),
         held=logits('held'),

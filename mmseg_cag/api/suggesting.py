@@ -29,7 +29,7 @@ _OUTLINE_ERROR = 0.005  # of an image's longer side
 def _choose(segmenter: Segmenter, images: SegDataset, known: Collection[int], count: int) -> list[int]:
     """The least trusted image, and of the less trusted half those that between them add the most kinds of things.
 
-    The very least trusted are often alike, such as the frames of one dark street.
+    The very least trusted are often alike, such as the frames of one video.
     """
     scores, cells = {}, {}
     for index in track(range(len(images)), len(images), 'Reviewing the target', note):

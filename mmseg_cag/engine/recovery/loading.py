@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from ...errors import CAGError
 from ...records import Batch
+from .forking import worker_options
 
 
 class _ErrorsAsItems(Dataset):
@@ -63,7 +64,7 @@ def load(
         collate_fn=_pinnable if pin_memory else _unchanged,
         pin_memory=pin_memory,
         worker_init_fn=_outlast_sigterm,
-        **(options if num_workers else {}),
+        **({**worker_options(num_workers), **options} if num_workers else {}),
     )
     fetcher = iter(loader)
 

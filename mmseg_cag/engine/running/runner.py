@@ -18,6 +18,7 @@ from mmengine.visualization import Visualizer
 from mmseg.registry import RUNNERS
 from torch import nn
 from torch.utils.checkpoint import checkpoint
+from torch.utils.data import DataLoader
 
 from ...config_files import config_text
 from ...datasets.check import entries, shared_images
@@ -32,6 +33,7 @@ from ...storage.work_dir import WorkDir
 from ..labelling.anchor_hook import AnchorHook
 from ..methods import apply_method
 from ..optim import amp_dtype, with_member_rates
+from ..recovery.forking import worker_options
 from ..recovery.ranks import on_main, require_shared, warn
 from ..recovery.relocation import follow_work_dir
 from ..recovery.resume import changed_keys
@@ -98,6 +100,12 @@ class CAGRunner(Runner):
         if isinstance(visualizer, dict) and Visualizer.check_instance_created(visualizer.get('name', '')):
             visualizer = {**visualizer, 'name': uuid.uuid4().hex}
         return super().build_visualizer(visualizer)
+
+    @staticmethod
+    def build_dataloader(dataloader: Any, seed: int | None = None, diff_rank_seed: bool = False) -> DataLoader:
+        if isinstance(dataloader, dict):
+            dataloader = {**worker_options(dataloader.get('num_workers', 0)), **dataloader}
+        return Runner.build_dataloader(dataloader, seed, diff_rank_seed)
 
     @cached_property
     def files(self) -> WorkDir:

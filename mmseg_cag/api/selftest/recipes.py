@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from mmengine.config import Config
-from mmengine.device import get_device
 
 from ...config_files import config_path
 from ...records import NewSettings
@@ -18,10 +17,8 @@ def _scenes(folder: Path) -> NewSettings:
     steps = [*load, {'type': 'RandomScaledCrop', 'crop_size': (64, 64)}, {'type': 'RandomFlip', 'prob': 0.5}, pack]
     scenes = {'type': 'GeneratedStreetsDataset', 'size': _SIZE, 'count': 8, 'data_root': str(folder), 'pipeline': steps}
     val = {**scenes, 'split': 'val', 'count': 2, 'pipeline': [*load, pack]}
-    # Only a GPU needs the check that workers can be forked. Beside gloo's threads a forked one has been seen to hang.
-    workers = int(get_device() != 'cpu')
     return {
-        'train_dataloader': {'batch_size': 2, 'num_workers': workers, 'dataset': {**scenes, 'split': 'source'}},
+        'train_dataloader': {'batch_size': 2, 'num_workers': 1, 'dataset': {**scenes, 'split': 'source'}},
         'target_dataloader': {'batch_size': 2, 'dataset': {**scenes, 'split': 'target'}},
         'val_dataloader': {'batch_size': 1, 'sampler': {'type': 'DefaultSampler', 'shuffle': False}, 'dataset': val},
         'test_dataloader': None,

@@ -31,7 +31,7 @@ from ..storage.locks import try_lock
 from ..storage.work_dir import INITIAL, WorkDir
 from .predicting import Segmenter
 from .running import train as run_training
-from .trained import load_config, uncorrected_phase
+from .trained import finished_phases, load_config, uncorrected_phase
 
 Folder = str | os.PathLike[str]
 Rows = Iterable[Mapping[str, object]]
@@ -95,7 +95,7 @@ class _Run:
 
     def interview(self, with_trained: bool = True) -> Interview:
         note_unusable(self.stored, self.images, self.classes)
-        first = next(name for name in (INITIAL, *self.files.phases()) if self.files.model(name).exists())
+        first = finished_phases(self.files)[0]
         earlier = None if first == self.base else first
         asking = delivered = self._subject(self.segmenter, self.folder / 'pool.npz', earlier)
         if trained_on := with_trained and self._trained_on():

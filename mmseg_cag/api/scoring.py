@@ -24,8 +24,9 @@ from ..planning.inputs import Folder, LabelInputs, flags_of, with_keywords_of
 from ..planning.label_flags import label_flags
 from ..progress import note, track
 from ..records import Entry
-from ..storage.work_dir import INITIAL, WorkDir
+from ..storage.work_dir import WorkDir
 from .predicting import Segmenter, load
+from .trained import finished_phases
 
 _RESAMPLES, _WORST, _BAND_PIXELS = 2000, 5, 2**22
 
@@ -133,7 +134,7 @@ def score(work_dir: Folder, images: Folder, labels: Folder, *, phase: str | None
     names, files = np.unique(relative_names([split_slice(info['img_path'])[0] for info in infos]), return_inverse=True)
     confusions, scored, gain = _confusions(segmenter, infos, files, left_out), segmenter.phase, None
     # A model file has no earlier phase.
-    first = next(name for name in (INITIAL, *run.phases()) if run.model(name).exists()) if run.root.is_dir() else scored
+    first = finished_phases(run)[0] if run.root.is_dir() else scored
     if first != scored:
         gain = bootstrap_gain(confusions, _confusions(load(work_dir, first), infos, files, left_out), first, left_out)
     total, each = confusions.sum(0), np.array([_mean_iou(confusion, left_out) for confusion in confusions])

@@ -24,7 +24,8 @@ from .configs import parse_options as parse_options
 from .model_settings import config_in
 
 
-def _finished_phases(files: WorkDir) -> list[str]:
+def finished_phases(files: WorkDir) -> list[str]:
+    """In order, beginning with the weights that the run was given if it has kept them."""
     finished = [name for name in (INITIAL, *files.phases()) if files.model(name).exists()]
     if not finished:
         raise CAGError(f'{files.root} has no finished phase. Give the work dir of a run that has one.')
@@ -34,7 +35,7 @@ def _finished_phases(files: WorkDir) -> list[str]:
 def uncorrected_phase(work_dir: Path) -> str:
     """The phase that the run chose, or else its last finished one."""
     files = WorkDir(work_dir)
-    finished = _finished_phases(files)
+    finished = finished_phases(files)
     try:
         summary = read_json(files.summary) if files.summary.exists() else {}
     except DamagedFileError as error:
@@ -48,7 +49,7 @@ def uncorrected_phase(work_dir: Path) -> str:
 def chosen_phase(work_dir: Path, phase: str | None = None) -> str:
     """``phase`` if it has finished. By default :func:`uncorrected_phase`, or its correction if there are answers."""
     files = WorkDir(work_dir)
-    finished = _finished_phases(files) + [CORRECTED] * files.model(CORRECTED).exists()
+    finished = finished_phases(files) + [CORRECTED] * files.model(CORRECTED).exists()
     if phase is not None and phase not in finished:
         raise CAGError(f'{work_dir} has no finished {phase}. Give --phase one of {", ".join(finished)}.')
     if phase is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..equations import IGNORE
-from ..formats.annotations.shapes import background_index, is_background
+from ..formats.annotations.shapes import background_index, has_background, is_background
 from ..formats.labels import count_values
 from .misplacement import listed
 
@@ -44,7 +44,7 @@ def _surrounding_class(shares: np.ndarray, rim: np.ndarray, index: int, most: fl
 
 def _inverted(summaries: Sequence[Summary], classes: Sequence[str], title: str) -> list[str]:
     index = background_index(classes)
-    if not (is_background(classes[index]) or len(classes) == 2):
+    if not has_background(classes):
         return []
     shares, rim = (np.median([getattr(one, key) for one in summaries], axis=0) for key in ('shares', 'rim'))
     other = _surrounding_class(shares, rim, index, 0.45 if is_background(classes[index]) else 0.2)
@@ -111,7 +111,7 @@ def _background_renamed(summaries: Sequence[Summary], classes: Sequence[str], ti
             if _FAR * max(distances[0], _LEAST_SPREAD) < distances[1]:
                 odd.append(one.label)
                 example = f'what they call {classes[other]!r} looks like {classes[index]!r} elsewhere'
-    return _renumber(odd, example, title) if is_background(classes[index]) or len(classes) == 2 else []
+    return _renumber(odd, example, title) if has_background(classes) else []
 
 
 def _objects_ignored(summaries: Sequence[Summary], classes: Sequence[str], title: str) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..equations import IGNORE
 from ..errors import CAGError
-from ..formats.annotations.shapes import background_index, is_background
+from ..formats.annotations.shapes import background_index, has_background, is_background
 from ..formats.class_list import ClassList
 from ..formats.images import header_for, open_picture, read_stored
 from ..formats.kinds import tiff
@@ -131,7 +131,7 @@ def _meaning_of_gaps(
     except CAGError:
         return None
     open_ended = flags.coverage == 'sparse' or (flags.coverage is None and flags.set_name == 'labelled')
-    if painted or ignored or open_ended or not (is_background(names[background]) or len(names) == 2):
+    if painted or ignored or open_ended or not has_background(names):
         return 'ignored' if transparent else None
     say(
         f'The labels in {maps.folder} have no pixel of {names[background]!r}, so what is transparent or holds no data '

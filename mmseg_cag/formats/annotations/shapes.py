@@ -29,6 +29,11 @@ def background_index(classes: Sequence[str]) -> int:
     return next((index for index, name in enumerate(classes) if is_background(name)), 0)
 
 
+def has_background(classes: Sequence[str]) -> bool:
+    """Whether the class at :func:`background_index` is known to be one: by its name, or as the first of two."""
+    return len(classes) == 2 or any(map(is_background, classes))
+
+
 def is_ignore(name: str) -> bool:
     return name.lower() in _IGNORE_NAMES
 

@@ -196,7 +196,6 @@ def with_teacher(losses=None, freeze_bn='none', **teacher):
 
 def test_the_teacher_weighs_the_batch_and_ignores_its_top_and_bottom():
     model, images = with_teacher(ignore_top=2 / 32, ignore_bottom=8 / 32, momentum=0.001), torch.randn(2, 3, 32, 32)
-    assert model.teacher.momentum == pytest.approx(1 / 10)
     confidence, classes = F.interpolate(model(images, mode='tensor'), (32, 32), mode='bilinear').softmax(1).max(1)
     valid = torch.ones(2, 32, 32, dtype=torch.bool)
     data = DomainBatch(images[:0], classes[:0], images, classes[:0], valid[:0], valid)
@@ -204,6 +203,14 @@ def test_the_teacher_weighs_the_batch_and_ignores_its_top_and_bottom():
     share = (confidence >= 0.5).float().mean().item()
     assert 0.1 < share < 0.9
     assert data.target_weights[:, :, 5].tolist() == [pytest.approx([0] * 2 + [share] * 22 + [0] * 8, abs=0.002)] * 2
+
+
+def test_the_teacher_of_a_short_run_is_the_mean_of_all_its_students():
+    model = with_teacher(momentum=0.001)
+    for step in range(41):
+        model.decode_head.conv_seg.bias.data.fill_(step)
+        model.after_update()
+    assert model.teacher.network.decode_head.conv_seg.bias.tolist() == pytest.approx([20] * 6)
 
 
 def test_mic_against_a_plain_loop():

@@ -64,9 +64,9 @@ class QualityTeacher(AveragedTeacher):
 class BatchQualityTeacher(QualityTeacher):
     """The teacher of the authors' code: one weight for the whole batch.
 
+    Do not raise ``momentum`` for a short run. The student then learns its own latest mistakes, and class borders creep.
+
     Args:
-        longest_average: The mean teacher spans at most this share of the phase. The published momenta are meant for
-            40,000 steps or more, and in a short run they would leave the teacher near its random start.
         batch_statistics: Where the student's BatchNorm trains, normalise by the target batch, as the authors do. That
             pulls the target's class shares towards the source's, and harms where the two differ.
     """
@@ -77,15 +77,13 @@ class BatchQualityTeacher(QualityTeacher):
         threshold: float = 0.968,
         ignore_top: float = 0,
         ignore_bottom: float = 0,
-        longest_average: float = 0.025,
         batch_statistics: bool = True,
     ) -> None:
         super().__init__(momentum, threshold, ignore_top, ignore_bottom)
-        self.longest_average, self.batch_statistics = longest_average, batch_statistics
+        self.batch_statistics = batch_statistics
         self._batch_norms: list[_BatchNorm] = []
 
     def prepare(self, student: CAGSegmentor, updates: int) -> None:
-        self.momentum = min(max(self.momentum, 1 / (self.longest_average * max(updates, 1))), 1)
         learning = {name for name, module in student.named_modules() if module.training and self.batch_statistics}
         self._batch_norms = [
             norm for name, norm in self.network.named_modules() if isinstance(norm, _BatchNorm) and name in learning

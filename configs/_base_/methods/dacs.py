@@ -3,9 +3,9 @@
 method = dict(
     name='dacs',
     stage=dict(
-        separate_domains=True,
         losses=dict(target_ce_prob=1.0),
-        # It labels under its running statistics, as the methods with stored labels do.
+        # The teacher labels under its running statistics, as the methods with stored labels do. Both domains share a
+        # forward pass, so that the student is normalised alike; any gap between the two would add up in the labels.
         teacher=dict(type='BatchQualityTeacher', momentum=0.01, threshold=0.968, batch_statistics=False),
         augment=dict(mix=dict(type='ClassMix'), jitter=dict(type='HSVJitterAndBlur', strength=0.25)),
     ),

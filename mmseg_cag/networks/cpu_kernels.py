@@ -67,15 +67,16 @@ def works(kind: str) -> bool:
     return torch.allclose(found, F.linear(weight, weight, weight[:, 0]), rtol=0.05, atol=0.5)
 
 
+def has_bfloat16() -> bool:
+    """Whether the processor has instructions for it."""
+    return any(getattr(torch.cpu, f'_is_{name}_supported', bool)() for name in ('avx512_bf16', 'amx_tile'))
+
+
 @functools.cache
 def fastest() -> str:
     """Never int8, which changed one label in a hundred and was hardly faster than float32."""
-
-    def has(*names: str) -> bool:
-        return any(getattr(torch.cpu, f'_is_{name}_supported', bool)() for name in names)
-
     is_x86 = torch.backends.cpu.get_cpu_capability().startswith('AVX')
-    suited = {'bfloat16': has('avx512_bf16', 'amx_tile'), 'float32': is_x86}
+    suited = {'bfloat16': has_bfloat16(), 'float32': is_x86}
     return next((kind for kind in suited if suited[kind] and works(kind)), EXACT)
 
 

@@ -26,6 +26,7 @@ from mmseg_cag.models import Objective
 from mmseg_cag.models.batch import DomainBatch
 from mmseg_cag.parts.methods.cbst import class_balanced_labels
 from mmseg_cag.parts.methods.dacs import blurred, jittered
+from mmseg_cag.storage.checkpoints import network_state
 from mmseg_cag.storage.pseudo_labels import read_pseudo_labels
 
 METHODS = ['adaptsegnet', 'advent', 'cag', 'cbst', 'dacs', 'daformer', 'mic', 'oracle', 'source_only']
@@ -211,6 +212,18 @@ def test_the_teacher_of_a_short_run_is_the_mean_of_all_its_students():
         model.decode_head.conv_seg.bias.data.fill_(step)
         model.after_update()
     assert model.teacher.network.decode_head.conv_seg.bias.tolist() == pytest.approx([20] * 6)
+
+
+def test_masked_images_leave_no_trace_in_the_running_statistics():
+    def statistics(losses):
+        model = with_teacher(losses)
+        data = batch(model)
+        for _ in range(2):
+            model(**data, mode='loss')
+        return torch.cat([value for key, value in network_state(model.state_dict()).items() if 'running_' in key])
+
+    plain = dict(target_ce_prob=1)
+    assert torch.equal(statistics({**plain, 'masked': dict(type='MaskedImageConsistency')}), statistics(plain))
 
 
 def test_mic_against_a_plain_loop():

@@ -4,6 +4,7 @@ mmengine's ``efficient_conv_bn_eval`` does this by tracing, which fails on most 
 whose structure is known are folded, and the parameters and state dict stay as they are.
 """
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from functools import partial
@@ -55,7 +56,7 @@ def _tolerant_forward(norm: _BatchNorm, maps: Tensor) -> Tensor:
         assert norm.running_mean is not None
         assert norm.running_var is not None
         with torch.no_grad():
-            gap, step = maps.flatten().float() - norm.running_mean, norm.momentum or 0.1
+            gap, step = maps.flatten().float() - norm.running_mean, 0.1 if norm.momentum is None else norm.momentum
             norm.running_mean += step * gap
             norm.running_var += step * (gap.square() - norm.running_var)
         return F.batch_norm(
@@ -69,6 +70,19 @@ def tolerate_single_values(model: nn.Module) -> None:
     for norm in model.modules():
         if isinstance(norm, _BatchNorm) and 'forward' not in vars(norm):
             norm.forward = partial(_tolerant_forward, norm)  # type: ignore[method-assign]
+
+
+@contextlib.contextmanager
+def keeping_running_statistics(model: nn.Module) -> Iterator[None]:
+    """BatchNorm that trains still normalises by its batch, but does not remember it."""
+    momenta = {norm: norm.momentum for norm in model.modules() if isinstance(norm, _BatchNorm) and norm.training}
+    for norm in momenta:
+        norm.momentum = 0.0
+    try:
+        yield
+    finally:
+        for norm, momentum in momenta.items():
+            norm.momentum = momentum
 
 
 def fold_batch_norms(model: nn.Module) -> int:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ... import equations
 from ...models import Needs, Step
 from ...models.terms import NetworkTerm
+from ...networks.folding import keeping_running_statistics
 from ..augment import PatchMask
 from .dacs import ColourJitterAndBlur, HSVJitterAndBlur
 
@@ -70,6 +71,8 @@ class MaskedImageConsistency(MaskedConsistency):
         grid = [max(round(side / patch), 1) for side in size]
         visible = torch.rand(len(images), 1, *grid, device=images.device) > self.ratio
         masked = images * equations.resize_labels(visible, size)
-        _, view = self.model.views(dataclasses.replace(batch, source=batch.source[:0], target=masked, cached=None))
+        # The teacher and the final model use the running statistics, and neither ever sees a masked image.
+        with keeping_running_statistics(self.model):
+            _, view = self.model.views(dataclasses.replace(batch, source=batch.source[:0], target=masked, cached=None))
         assert view is not None
         return equations.cross_entropy(view.log_probabilities, labels, weights)

@@ -27,6 +27,7 @@ from mmengine.registry import init_default_scope
 from mmengine.structures import PixelData
 from mmseg.registry import MODELS
 from prettytable import PrettyTable
+from support.cores import cores_figures
 from support.measure import Work, peak_bytes, seconds, spread, time_ratios
 from support.release_speed import release_figures
 
@@ -42,6 +43,7 @@ from mmseg_cag.engine.labelling import passes
 from mmseg_cag.engine.running.runner import compile_network
 from mmseg_cag.engine.running.trainer import PhaseTrainer
 from mmseg_cag.models.labeller import Labeller
+from mmseg_cag.networks.cpu_kernels import has_bfloat16
 from mmseg_cag.storage.checkpoints import save_checkpoint
 from mmseg_cag.storage.pseudo_labels import write_pseudo_labels
 
@@ -57,8 +59,7 @@ TARGETS = {
 
 def has_half_precision() -> bool:
     """Without the instructions, a CPU emulates it so slowly that a step takes minutes."""
-    checks = ('_is_avx512_bf16_supported', '_is_amx_tile_supported')
-    return get_device() != 'cpu' or any(getattr(torch.cpu, name, lambda: False)() for name in checks)
+    return get_device() != 'cpu' or has_bfloat16()
 
 
 def build_runner(
@@ -271,9 +272,9 @@ def main() -> None:
         '--crop', type=int, nargs=2, default=(640, 384), metavar=('W', 'H'), help='for the large network'
     )
     parser.add_argument('--repeats', type=int, default=5)
-    parser.add_argument(
-        '--only', nargs='+', choices=('large', 'small', 'labelling', 'scaling', 'real', 'sharing', 'predict', 'release')
-    )
+    names = ('large', 'small', 'labelling', 'scaling', 'real', 'sharing', 'predict', 'release', 'cores')
+    parser.add_argument('--only', nargs='+', choices=names)
+    parser.add_argument('--cores', type=Path, metavar='CONFIG', help='also train this on one core, and on more')
     parser.add_argument('--no-compile', action='store_true', help='skip inductor, which takes minutes to start')
     parser.add_argument(
         '--release',
@@ -314,6 +315,8 @@ def main() -> None:
         if args.release:
             checkout, work_dir, images = args.release
             groups['release'] = lambda: release_figures(checkout, work_dir, sorted(images.iterdir())[:8], folder)
+        if args.cores:
+            groups['cores'] = lambda: cores_figures(args.cores, folder)
         for group in (group for group in groups if not args.only or group in args.only):
             figures.update(groups[group]())
             if args.json:

@@ -11,5 +11,6 @@ if __name__ == '__main__':
             'expected': 'estimates',
             'picture': 'picture',
             'answers': 'answers',
+            'scales': 'scales',
         },
     )

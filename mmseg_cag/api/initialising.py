@@ -10,16 +10,18 @@ from ..errors import CAGError
 from ..planning.availability import available_device
 from ..planning.config_text import adapt_text
 from ..planning.contact_sheet import sheet_of
+from ..planning.data import Data, read_data
 from ..planning.data import loader_step as loader_step
 from ..planning.data import looks_of as looks_of
-from ..planning.data import read_data
-from ..planning.devices import default_device
+from ..planning.devices import Device, default_device
 from ..planning.gpu_memory import fitted_to_gpu
 from ..planning.inputs import Folder, Inputs, with_keywords_of
 from ..planning.inputs import Words as Words
 from ..planning.inputs import check_choice as check_choice
-from ..planning.plan import make_plan
+from ..planning.plan import Plan, choose_geometry, make_plan
 from ..planning.ranges import sample_paths as sample_paths
+from ..planning.scale_match import TOLERATED, measure_factor
+from ..progress import note
 from ..report.pictures import spread_palette as spread_palette
 from ..storage.files import write_bytes
 
@@ -31,6 +33,21 @@ class Setup:
     config: Path
     contact_sheet: Path
     findings: str  # what was read, for people to check
+
+
+def _checked_plan(data: Data, device: Device, effort: str) -> Plan:
+    """The plan, with another scale for the target if its images contradict the one that their files suggest."""
+    facts = data.looks['source'], data.looks['target'], data.labels, device, effort
+    first = choose_geometry(*facts)
+    seen = measure_factor(data.sets, first.scales.value, first.areas[0]) if device.partner else 1
+    if max(seen, 1 / seen) <= TOLERATED:
+        return make_plan(*facts, first)
+    note(
+        f'Things look {max(seen, 1 / seen):.1f} times {"smaller" if seen > 1 else "larger"} in the target than its '
+        "files suggest, so it is scaled to match the source. Check that on the contact sheet; the config's pass_scales "
+        'has both scales.'
+    )
+    return make_plan(*facts, choose_geometry(*facts, seen))
 
 
 @with_keywords_of(Inputs)
@@ -45,8 +62,7 @@ def init(*, out: Folder = 'adapt.py', force: bool = False, **flags: Any) -> Setu
     data = read_data(inputs)
     source, target = data.looks['source'], data.looks['target']
     device = available_device(inputs.device or default_device(), inputs.effort)
-    plan = make_plan(source, target, data.labels, device, inputs.effort)
-    plan = fitted_to_gpu(plan, len(data.metainfo['classes']), inputs.gpu_memory)
+    plan = fitted_to_gpu(_checked_plan(data, device, inputs.effort), len(data.metainfo['classes']), inputs.gpu_memory)
     decoded = sum(len(images) * data.looks.get(name, target).decoded_bytes for name, images in data.sets.items())
     cache = bool(not device.workers and decoded < _CACHE_BYTES)
     facts = data.metainfo, data.folders, data.reading, source.bands

@@ -45,8 +45,9 @@ def _pixel_ratio(source: Looks, target: Looks) -> float | None:
 
 
 def choose_scales(
-    source: Looks, target: Looks, labels: Structures, device: Device, area_factor: float
+    source: Looks, target: Looks, labels: Structures, device: Device, area_factor: float, seen: float | None = None
 ) -> Choice[dict[str, float]]:
+    """``seen`` is a factor that the images' content calls for, on the target's scale as it would be chosen without."""
     width, framed = _thinnest(labels), framed_alike(source, target)
     least, usual = device.areas[0], device.areas[1] * area_factor
     ample, needed = (cells * device.output_stride / width for cells in (_AMPLE_CELLS, _LEAST_CELLS))
@@ -59,20 +60,24 @@ def choose_scales(
     )
     # Broad classes are told by their context, which a crop must hold. Thin ones give way to that, by up to a half.
     scale = min(scale, max(device.crops[1] / (_LEAST_REGIONS * max(_broad(labels), 1)), min(needed, 1) / 2))
-    ratio = _pixel_ratio(source, target)
+    stated = _pixel_ratio(source, target)
+    assumed = stated or ((usual_area(source) / usual_area(target)) ** 0.5 if framed else 1)
+    ratio = assumed * seen if seen else stated
     smallest = usual_area(source) if framed else min(usual_area(source), usual_area(target) * (ratio or 1) ** 2)
     scale = max(scale, min((least / smallest) ** 0.5, _MOST_ENLARGED * device.output_stride / 2))
     scale = min(scale, _MOST_MATCHED / (ratio or 1))  # enlarging the target further would show nothing more
     reason = f'Thin classes are about {width:.1f} pixels wide in the source, and {width * scale:.1f} at this scale. '
-    if ratio:
-        other = scale * ratio
-        reason += f'The files say that a target pixel is {ratio:.3g} times the size of a source pixel.'
+    if seen:
+        reason += f"The target looks most like the source at {assumed * seen:.2g} times the source's scale. "
+        basis = 'pixel sizes that the files state' if stated else 'sizes of the images'
+        reason += f'By the {basis} it would be {assumed:.3g} times.'
+    elif stated:
+        reason += f'The files say that a target pixel is {stated:.3g} times the size of a source pixel.'
     elif framed:
-        other = scale * (usual_area(source) / usual_area(target)) ** 0.5
         reason += 'The images are framed alike, so the target is brought to the same size as the source.'
     else:
-        other = scale
         reason += 'The images look like tiles, so a pixel is taken to be the same size in both domains.'
+    other = scale * (ratio or assumed)
     return Choice({'source': float(f'{scale:.3g}'), 'target': float(f'{other:.3g}')}, reason)
 
 

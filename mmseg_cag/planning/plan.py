@@ -98,9 +98,12 @@ def teaching_stage(usual_iters: int) -> NewSettings:
     return {'iters': 3 * usual_iters, 'lr': 2e-3, 'lr_mults': {'backbone': 0.25}, 'losses': LOSSES_BESIDE_LABELS}
 
 
-def choose_geometry(source: Looks, target: Looks, labels: Structures, device: Device, effort: str) -> Geometry:
+def choose_geometry(
+    source: Looks, target: Looks, labels: Structures, device: Device, effort: str, seen: float | None = None
+) -> Geometry:
+    """``seen`` is as for :func:`choose_scales`."""
     looks = {'source': source, 'target': target}
-    scales = choose_scales(source, target, labels, device, EFFORTS[effort][1])
+    scales = choose_scales(source, target, labels, device, EFFORTS[effort][1], seen)
     shortest = min(np.median(looks[name].sizes[:, 1]) * scale for name, scale in scales.value.items())
     crop = choose_crop(labels, scales.value['source'], shortest, device)
     batch = 4 if crop.value <= device.crops[0] else 3

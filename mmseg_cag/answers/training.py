@@ -16,7 +16,6 @@ from ..engine.labelling.anchor_hook import AnchorHook
 from ..engine.labelling.passes import label_pass
 from ..engine.schedule import Phase, build_schedule
 from ..equations import IGNORE, assign_labels, class_quantiles
-from ..equations.windows import Box
 from ..models.correction import correction_in
 from ..models.labeller import Labeller
 from ..records import Item, NewSettings
@@ -40,15 +39,8 @@ class _CorrectedLabeller(Labeller):
 
     def label_item(self, item: Item, thresholds: Tensor) -> Tensor:
         size, sample = item['inputs'].shape[1:], item['data_samples']
-        windows, whole = self.model.windows(size), (slice(0, size[0]), slice(0, size[1]))
-
-        def score(box: Box) -> Tensor:
-            return self.model.inference(self.images(item, box), [{'ori_shape': size}])[0].float()
-
         labels = torch.full((2, *size), IGNORE, dtype=torch.uint8)
-        for box, logits in windows.blend(score, size) if windows else [(whole, score(whole))]:
-            if len(logits) == 1:
-                logits = torch.cat([torch.full_like(logits, self.model.heads[-1].threshold).logit(1e-6), logits])
+        for box, logits in self.predicted_pieces(item, size):
             sureness, classes = logits.softmax(0).max(0)
             least = class_quantiles(sureness.flatten(), classes.flatten(), len(logits), _KEPT_SHARE)
             labels[(1, *box)] = (

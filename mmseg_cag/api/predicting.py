@@ -27,6 +27,7 @@ from ..formats.levels import Raster, Reading
 from ..formats.names import split_ending, split_slice
 from ..formats.volumes import open_volume
 from ..models import CAGSegmentor
+from ..models.decoding import for_each_class
 from ..models.labeller import Labeller
 from ..planning.data import UNEVEN_PIXELS
 from ..records import Item, Settings
@@ -59,26 +60,18 @@ def _soften(logits: Tensor, out: np.ndarray, model: CAGSegmentor, temperature: f
 def _pieces(model: CAGSegmentor, item: Item, size: Sequence[int]) -> Iterator[tuple[Box, Tensor]]:
     """Boxes that cover an image of ``size``, each with logits for every class, at a scale of their own."""
     working = item['inputs'].shape[-2:]
-
-    def paired(logits: Tensor) -> Tensor:
-        limit = [torch.full_like(logits, model.heads[-1].threshold).logit(1e-6)] if len(logits) == 1 else []
-        return torch.cat([*limit, logits]) if limit else logits
-
-    def score(box: Box) -> Tensor:
-        return model.inference(Labeller(model).images(item, box), [{'ori_shape': size}])[0]
-
     if max(size[0] * size[1], working.numel()) <= model.whole_pixels:
         logits = model.test_step(pseudo_collate([item]))[0].seg_logits.data
-        yield (slice(0, size[0]), slice(0, size[1])), paired(logits.logit(1e-6) if len(logits) == 1 else logits)
+        logits = logits.logit(1e-6) if len(logits) == 1 else logits  # mmseg has taken a single channel's sigmoid
+        yield (slice(0, size[0]), slice(0, size[1])), for_each_class(model.heads[-1], logits)
         return
-    windows, whole = model.windows(working), (slice(0, working[0]), slice(0, working[1]))
-    for box, logits in windows.blend(score, working) if windows else [(whole, score(whole))]:
+    for box, logits in Labeller(model).predicted_pieces(item, size):
         rows, columns = (
             slice(round(span.start * full / side), round(span.stop * full / side))
             for span, full, side in zip(box, size, working, strict=True)
         )
         if rows.stop > rows.start and columns.stop > columns.start:
-            yield (rows, columns), paired(logits)
+            yield (rows, columns), logits
 
 
 def _prepared(pipeline: Compose, image: np.ndarray) -> Item:

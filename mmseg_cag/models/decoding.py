@@ -96,3 +96,8 @@ def start_at_priors(head: BaseDecodeHead, masses: Tensor) -> None:
 def in_head_form(head: BaseDecodeHead, logits: Tensor) -> Tensor:
     """(N, C, h, w) logits with as many channels as ``head`` gives: a binary head may have one, and a threshold."""
     return logits.diff(dim=1) + torch.tensor(head.threshold).logit(1e-6) if head.out_channels == 1 else logits
+
+
+def for_each_class(head: BaseDecodeHead, logits: Tensor) -> Tensor:
+    """(C, h, w) from ``head``'s own logits. A binary head's single channel is set against its threshold."""
+    return torch.cat([torch.full_like(logits, head.threshold).logit(1e-6), logits]) if len(logits) == 1 else logits

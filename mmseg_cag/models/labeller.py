@@ -14,6 +14,7 @@ from ..equations.borders import thin_parts
 from ..equations.selection import evenly
 from ..equations.windows import Box
 from ..records import Item
+from .decoding import for_each_class
 from .protocols import Agreement, Candidates, Smoothing, Views
 from .segmentor import CAGSegmentor
 
@@ -63,6 +64,17 @@ class Labeller:
     def tiles(self, item: Item, most: int | None = None) -> Iterator[tuple[Box, Tensor]]:
         """Each of :meth:`boxes`, with its pixels."""
         return ((box, self.images(item, box)) for box in self.boxes(item, most))
+
+    def predicted_pieces(self, item: Item, size: Sequence[int]) -> Iterator[tuple[Box, Tensor]]:
+        """Boxes that cover the item, each with the model's (C, h, w) logits. ``size`` is its ``ori_shape``."""
+        model, working = self.model, item['inputs'].shape[-2:]
+
+        def score(box: Box) -> Tensor:
+            return model.inference(self.images(item, box), [{'ori_shape': size}])[0].float()
+
+        windows, whole = model.windows(working), (slice(0, working[0]), slice(0, working[1]))
+        for box, logits in windows.blend(score, working) if windows else [(whole, score(whole))]:
+            yield box, for_each_class(model.heads[-1], logits)
 
     def padded(self, images: Tensor) -> Tensor:
         """The images, padded to a size that the network was trained for."""

@@ -62,13 +62,11 @@ def has_half_precision() -> bool:
     return get_device() != 'cpu' or has_bfloat16()
 
 
-def build_runner(
-    name: str, folder: Path, size: tuple[int, int] | None = None, count: int = 1, channels_last: bool | None = None
-) -> Any:
+def build_runner(name: str, folder: Path, size: tuple[int, int] | None = None, count: int = 1, **model: Any) -> Any:
     """The config's runner; with ``size``, on generated images of that size with one of each domain in a batch."""
     cfg = Config.fromfile(config_path(f'cag/{name}.py'))
     cfg.merge_from_dict({'work_dir': str(folder), 'log_level': 'ERROR', 'experiment_name': uuid.uuid4().hex})
-    cfg.model.channels_last = channels_last
+    cfg.model.update(model)
     if size is not None:
         steps = [{'type': step} for step in ('LoadImageFromFile', 'LoadAnnotations', 'PackSegInputs')]
         scenes = {
@@ -82,17 +80,17 @@ def build_runner(
         cfg.target_dataloader = {'dataset': {'type': 'PseudoLabelDataset', 'dataset': {**scenes, 'split': 'target'}}}
         cfg.pass_scales = None
     runner = CAGRunner.from_cfg(cfg)
-    model = runner.train_loop.model
-    model.use_fast_paths()
-    model.set_anchors(torch.rand_like(model.anchors), torch.ones_like(model.anchor_present))
+    network = runner.train_loop.model
+    network.use_fast_paths()
+    network.set_anchors(torch.rand_like(network.anchors), torch.ones_like(network.anchor_present))
     return runner
 
 
 def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int, compiled: bool) -> Figures:
     """A stage's step beside a stock supervised step on the same images, with BatchNorm alike and rates of 0."""
 
-    def ours(amp: bool, compiled: bool = False, channels_last: bool | None = None) -> tuple[Any, Any, Work]:
-        runner = build_runner(name, folder, size, channels_last=channels_last)
+    def ours(amp: bool, compiled: bool = False, **model: Any) -> tuple[Any, Any, Work]:
+        runner = build_runner(name, folder, size, **model)
         loop = runner.train_loop
         runner.cfg.optim_wrapper.type = 'AmpOptimWrapper' if amp else 'OptimWrapper'
         if compiled:
@@ -119,7 +117,9 @@ def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int, c
     def baseline() -> None:
         stock.train_step(supervised, wrapper)
 
-    settings, half = {'step_fp32': fp32, 'step_channels_last': ours(False, channels_last=True)[2]}, has_half_precision()
+    settings, half = {'step_fp32': fp32}, has_half_precision()
+    settings['step_channels_last'] = ours(amp=False, channels_last=True)[2]
+    settings['step_without_winograd'] = ours(amp=False, winograd=False)[2]
     if half:
         settings['step_amp'] = ours(amp=True)[2]
     if compiled and (get_device() == 'cuda' or shutil.which('g++')):

@@ -27,6 +27,7 @@ from ..networks.folding import fold_batch_norms, tolerate_single_values
 from ..networks.heads import DeepLabV2Classifier
 from ..networks.layout import allows_channels_last, trains_faster_channels_first
 from ..networks.stride import measure_stride
+from ..networks.winograd import use_winograd
 from ..records import NewSettings, Settings
 from ..storage.checkpoints import INPUT_KEYS, network_state
 from .batch import DomainBatch, cached_cells, split_domains
@@ -60,6 +61,7 @@ class CAGSegmentor(EncoderDecoder):
         fold_bn: Fold frozen BatchNorm into its convolution while training. Exact up to rounding.
         stride: Whole images are padded to a multiple of this, as training crops are. By default it is measured.
         num_stages: The number of heads in a cascade. It may be left out.
+        winograd: Train wide 3x3 convolutions by Winograd's algorithm on a CPU in float32. Exact up to rounding.
     """
 
     anchors: Tensor
@@ -76,6 +78,7 @@ class CAGSegmentor(EncoderDecoder):
         fold_bn: bool = True,
         stride: int | None = None,
         num_stages: int | None = None,
+        winograd: bool = True,
         **kwargs: Any,
     ) -> None:
         if stride is not None and (not isinstance(stride, int) or stride < 1):
@@ -90,8 +93,8 @@ class CAGSegmentor(EncoderDecoder):
         self.pretrained_loss = MODELS.build({'type': 'PretrainedFeatureLoss', **(pretrained_loss or {})})
         self.channels_last = channels_last in (None, True) and allows_channels_last(self)
         self._chooses_layout = channels_last is None and self.channels_last
-        self.mixed_precision = False  # set by the trainer, for the choice of layout
-        self.fold_bn, self._stride = fold_bn, stride
+        self.mixed_precision = False  # set by the trainer, for the choice of layout and kernels
+        self.fold_bn, self.winograd, self._stride = fold_bn, winograd, stride
         self.label_thresholds = (2.5, 0.95)  # the stage's margin and probability, for a teacher that has none
         self.class_names: Sequence[str] = ()  # set by the training loop, for terms that take classes by name
         self.objective: Objective | None = None
@@ -181,7 +184,9 @@ class CAGSegmentor(EncoderDecoder):
         self.end_phase()
         self.correction = None  # it was fitted to the features that the phase will change
         self.use_fast_paths()
-        if self._chooses_layout and self.anchors.is_cpu and not self.mixed_precision:
+        float32_on_cpu = self.anchors.is_cpu and not self.mixed_precision
+        use_winograd(self, self.winograd and float32_on_cpu)
+        if self._chooses_layout and float32_on_cpu:
             self.channels_last = not trains_faster_channels_first(self.backbone)
             if not self.channels_last:
                 self.to(memory_format=torch.contiguous_format)
@@ -216,6 +221,7 @@ class CAGSegmentor(EncoderDecoder):
                 head.sampler = head.sampler.inner
         self.zero_grad()
         self.phase_modules.clear()
+        use_winograd(self, False)
         if self._chooses_layout and not self.channels_last:
             self.channels_last = True  # passes without gradients are faster so
             self.use_fast_paths()

@@ -42,6 +42,13 @@ def linear(weight: Tensor, bias: Tensor, kind: str, gelu: bool = False) -> Calla
     return quantised
 
 
+def products(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right.mT`` for two stacks of matrices. On AMD's processors, torch's own takes up to twice as long."""
+    if torch.is_grad_enabled() or left.dtype != torch.float32 or not _has_float32():
+        return left @ right.mT
+    return torch.stack([_onednn_linear(*pair) for pair in zip(left.contiguous(), right.contiguous(), strict=True)])
+
+
 def attention(roles: Tensor) -> Tensor:
     """(tokens, heads * width) from (tokens, 3, heads, width) queries, keys and values. The queries are scaled."""
     queries, keys = (roles[:, role].transpose(0, 1).contiguous() for role in (0, 1))
@@ -72,12 +79,16 @@ def has_bfloat16() -> bool:
     return any(getattr(torch.cpu, f'_is_{name}_supported', bool)() for name in ('avx512_bf16', 'amx_tile'))
 
 
+def _has_float32() -> bool:
+    return torch.backends.cpu.get_cpu_capability().startswith('AVX') and works('float32')
+
+
 @functools.cache
 def fastest() -> str:
     """Never int8, which changed one label in a hundred and was hardly faster than float32."""
-    is_x86 = torch.backends.cpu.get_cpu_capability().startswith('AVX')
-    suited = {'bfloat16': has_bfloat16(), 'float32': is_x86}
-    return next((kind for kind in suited if suited[kind] and works(kind)), EXACT)
+    if has_bfloat16() and works('bfloat16'):
+        return 'bfloat16'
+    return 'float32' if _has_float32() else EXACT
 
 
 def resolved(kind: str) -> str:

@@ -43,9 +43,18 @@ def test_no_piece_of_an_image_has_more_logits_than_the_bound(classes):
 
 
 @pytest.mark.parametrize(
-    ('setting', 'half', 'in_training'), [(None, False, False), (None, True, True), (True, False, True)]
+    ('setting', 'half', 'cpu', 'in_training'),
+    [
+        (None, False, 'AVX2', False),
+        (None, False, 'AVX512', True),
+        (None, True, 'AVX2', True),
+        (True, False, 'AVX2', True),
+    ],
 )
-def test_a_wide_resnet_trains_with_its_channels_first_on_a_cpu(setting, half, in_training):
+def test_a_wide_resnet_trains_with_its_channels_first_where_that_is_faster(
+    setting, half, cpu, in_training, monkeypatch
+):
+    monkeypatch.setattr(torch.backends.cpu, 'get_cpu_capability', lambda: cpu)
     head = dict(type='FCNHead', in_channels=512, channels=4, num_convs=1, num_classes=2)
     model = MODELS.build(
         dict(type='CAGSegmentor', backbone=dict(type='ResNet', depth=18), decode_head=head, channels_last=setting)

@@ -57,7 +57,7 @@ class CAGSegmentor(EncoderDecoder):
         discriminator: The network behind the ``adversarial`` term.
         pretrained_loss: The loss behind the ``pretrained`` term.
         channels_last: Use the NHWC memory layout. Exact up to rounding. By default it is used unless it would slow
-            training down, which it does for networks like ResNet on a CPU in float32.
+            training down, which it does for networks like ResNet in float32 on a CPU without AVX-512.
         fold_bn: Fold frozen BatchNorm into its convolution while training. Exact up to rounding.
         stride: Whole images are padded to a multiple of this, as training crops are. By default it is measured.
         num_stages: The number of heads in a cascade. It may be left out.

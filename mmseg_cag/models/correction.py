@@ -13,7 +13,7 @@ from ..equations.correction import descriptors_of, kernel_sum, principal_axes
 from ..equations.ensemble import on_one_grid
 from ..equations.grid import full_precision
 from ..errors import CAGError
-from ..networks.encoder import Encoder, encoders_in
+from ..networks.encoder import encoders_in
 from .decoding import in_head_form
 
 if TYPE_CHECKING:
@@ -24,29 +24,13 @@ _FEATURE_AXES, _ENCODER_AXES = 32, 64
 _COLOUR_VARIANCE = 0.2  # in the descriptor, beside 1 for all features
 
 
-@contextlib.contextmanager
-def _recording(encoder: Encoder) -> Iterator[list[Tensor]]:
-    """Collects what ``encoder`` gives the network that it is part of."""
-    caught: list[Tensor] = []
-
-    def joined(images: Tensor) -> Tensor:
-        caught.append(type(encoder).joined(encoder, images))
-        return caught[-1]
-
-    encoder.joined = joined  # type: ignore[method-assign]
-    try:
-        yield caught
-    finally:
-        del encoder.joined
-
-
 def raw_outputs(model: 'CAGSegmentor', inputs: Tensor) -> tuple[list[Tensor], Tensor]:
     """The maps that describe a pixel, and the logits before any correction.
 
     The maps are the smoothed inputs, the features of the predicting networks, and those of each of their encoders.
     """
     with contextlib.ExitStack() as stack:
-        recorded = [stack.enter_context(_recording(encoder)) for encoder in encoders_in(model).values()]
+        recorded = [stack.enter_context(encoder.recording()) for encoder in encoders_in(model).values()]
         features, logits = model.outputs_of(model.predicting_members, inputs)
     return [F.avg_pool2d(inputs, 3, 1, 1), features, *(caught[0] for caught in recorded if caught)], logits
 

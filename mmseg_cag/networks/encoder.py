@@ -1,6 +1,7 @@
 """What the rest of the package may ask of a pretrained backbone. ``tests/test_encoders.py`` holds each to it."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import contextlib
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,6 +56,7 @@ class Encoder(BaseModule):
     normalisation = IMAGENET  # of the images that it was trained on
     pretrained = True  # False where the config asks for random weights
     cache: FeatureCache | None = None
+    _recorded: list[Tensor] | None = None
 
     def fetch_weights(self) -> None:
         """Make sure that ``init_weights`` needs no network. Raises a ``CAGError`` that names the cure."""
@@ -101,8 +103,21 @@ class Encoder(BaseModule):
     def joined(self, images: Tensor) -> Tensor:
         """:meth:`encode`, through the cache if it is frozen. Training crops never recur, so they are not cached."""
         if not self.frozen or self.training or torch.jit.is_tracing():
-            return self.encode(images)
-        return torch.cat([self.cached_features(image).to(images) for image in images.split(1)])
+            features = self.encode(images)
+        else:
+            features = torch.cat([self.cached_features(image).to(images) for image in images.split(1)])
+        if self._recorded is not None:
+            self._recorded.append(features)
+        return features
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[list[Tensor]]:
+        """Collects what :meth:`joined` gives. A forward hook would miss the features that come from the cache."""
+        self._recorded = []
+        try:
+            yield self._recorded
+        finally:
+            self._recorded = None
 
 
 def encoders_in(module: nn.Module) -> dict[str, Encoder]:

@@ -73,6 +73,16 @@ def test_each_term_matches_a_loop_over_pixels():
         assert losses[f'loss_{name}'].item() == pytest.approx(weight * expected[name], rel=1e-4), name
 
 
+@pytest.mark.parametrize(('name', 'kind'), [('target_ce', 0), ('target_ce_prob', 1)])
+def test_a_target_loss_can_average_over_all_pixels_as_mmseg_does(name, kind):
+    model = in_stage(smoke_model(**{'decode_head.dropout_ratio': 0}), {name: dict(avg_non_ignore=False)})
+    data = batch(model)
+    logits = F.interpolate(model(data['inputs'], mode='tensor'), (32, 40), mode='bilinear')[1:]
+    labels = data['data_samples'][1].gt_sem_seg.data[kind][None]
+    expected = MODELS.build(dict(type='CrossEntropyLoss', avg_non_ignore=False))(logits, labels, ignore_index=255)
+    assert model(**data, mode='loss')[f'loss_{name}'].item() == pytest.approx(expected.item(), rel=1e-4)
+
+
 def test_features_are_taken_before_dropout():
     model = in_stage(smoke_model(**{'decode_head.dropout_ratio': 0.5}))
     images = batch(model)['inputs']

@@ -80,9 +80,12 @@ class AnchorLabelLoss:
 
     Args:
         balanced: Weight the classes by the phase's ``class_weights``, as on the source.
+        avg_non_ignore: As in mmseg. With ``False`` the mean is over all pixels, so a labelled pixel weighs as much as
+            one of the source, however few there are.
     """
 
     balanced: bool = False
+    avg_non_ignore: bool = True
     needs: ClassVar[Needs] = Needs(target=True, labels=True, source=False)
 
     def labels(self, target: View) -> Tensor:
@@ -97,6 +100,8 @@ class AnchorLabelLoss:
         if self.balanced and step.class_weights is not None:
             weights = equations.pixel_weights(step.class_weights, labels) * (1 if weights is None else weights)
         loss = equations.cross_entropy(log_p, labels, weights)
+        if not self.avg_non_ignore:
+            return loss * (labels != IGNORE).float().mean()
         return loss * share_of_ranks(labels != IGNORE) if step.pool_ranks else loss
 
 

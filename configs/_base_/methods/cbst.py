@@ -3,7 +3,8 @@
 method = dict(
     name='cbst',
     pretrain=dict(share=0.4),
-    stage=dict(share=0.6, losses=dict(target_ce_prob=1.0)),
+    # The paper sums over the pixels of both domains, so the few labelled ones must not weigh as much as a whole image.
+    stage=dict(share=0.6, losses=dict(target_ce_prob=dict(avg_non_ignore=False))),
     num_stages=4,
     anchors=dict(
         use_anchors=False,

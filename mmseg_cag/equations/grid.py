@@ -48,6 +48,13 @@ def _select(maps: Tensor, axis: int, index: Tensor) -> Tensor:
     return maps.movedim(1, -1).index_select(axis - 1, index).movedim(-1, 1)
 
 
+def _interpolate(maps: Tensor, axis: int, places: Tensor) -> Tensor:
+    """Linearly along a negative ``axis``. It works in place, since a whole image's features take hundreds of MB."""
+    first = places.floor().long()
+    lower, upper = (_select(maps, axis, index) for index in (first, (first + 1).clamp(max=maps.shape[axis] - 1)))
+    return upper.sub_(lower).mul_((places - first).view(-1, *[1] * (-1 - axis)).to(maps.dtype)).add_(lower)
+
+
 def cut_back(maps: Tensor, padded: Sequence[int], size: Sequence[int], upsample: int = 1) -> Tensor:
     """Resample the maps of a ``padded`` image to cells, ``upsample`` times finer, that cover its first ``size``."""
     if upsample > 1:
@@ -59,9 +66,7 @@ def cut_back(maps: Tensor, padded: Sequence[int], size: Sequence[int], upsample:
             maps = maps.narrow(axis, 0, wanted)
             continue
         centres = (torch.arange(wanted + 1, device=maps.device) + 0.5) * (kept * cells / whole / (wanted + 1)) - 0.5
-        first = centres.clamp_(0, cells - 1).floor().long()
-        lower, upper = (_select(maps, axis, index) for index in (first, (first + 1).clamp(max=cells - 1)))
-        maps = lower + (upper - lower) * (centres - first).view(-1, *[1] * (-1 - axis)).to(maps.dtype)
+        maps = _interpolate(maps, axis, centres.clamp_(0, cells - 1))
     return maps
 
 

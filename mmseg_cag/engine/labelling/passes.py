@@ -142,6 +142,7 @@ def anchor_pass(
                         *equations.class_sums(features, labels, num_classes), image_min_pixels
                     )
                 totals += torch.cat([sums[0], counts[0, :, None]], dim=1).cpu()
+                del features  # or they would stay in memory through the next image's forward pass
     all_reduce(totals)
     return totals[:, :-1], totals[:, -1].long()
 

@@ -1,6 +1,7 @@
 """Every registered encoder is held to the contract in networks/encoder.py. All are tiny, with random weights."""
 
 import copy
+import weakref
 
 import pytest
 import torch
@@ -132,6 +133,25 @@ def test_fast_kernels_stay_near_the_exact_ones_and_follow_new_weights(kind, erro
     monkeypatch.setenv('CAG_KERNELS', 'fast')
     with pytest.raises(CAGError, match="CAG_KERNELS is 'fast'. Use auto"):
         fast.encode(images)
+
+
+@torch.no_grad()
+def test_freeing_memory_drops_the_packed_weights_and_changes_no_feature(monkeypatch):
+    if not cpu_kernels.works('float32'):
+        pytest.skip('this processor or torch has no float32 kernels')
+    monkeypatch.setattr('mmseg_cag.networks.dino._LEAST_FAST_WIDTH', 0)
+    layers, pack = weakref.WeakSet(), cpu_kernels.linear
+    monkeypatch.setattr(cpu_kernels, 'linear', lambda *given: layers.add(layer := pack(*given)) or layer)
+    torch.manual_seed(0)
+    encoder = DINOv2(dict(width=128, depth=2, hidden=64, places=3), (0, 1), kernels='float32')
+    for weight in encoder.parameters():
+        weight.normal_(0, 0.1)
+    images = torch.randn(1, 3, 42, 70)
+    before = encoder.encode(images)
+    assert len(layers) == 8
+    encoder.free_memory()
+    assert not layers
+    assert torch.equal(encoder.encode(images), before)
 
 
 def test_the_store_outlasts_a_process_keeps_its_bound_and_survives_damage(tmp_path, monkeypatch):

@@ -143,6 +143,9 @@ class DINOv2(Encoder):
     def allow_rounding(self) -> None:
         self.kernels = self.kernels or 'auto'
 
+    def free_memory(self) -> None:
+        self.transformer.drop_packed_weights()
+
     def _usable_kernels(self) -> str:
         """A transformer narrower than the small one would gain nothing."""
         shape, weight = self.transformer.shape, self.transformer.first

@@ -140,12 +140,16 @@ class Transformer(nn.Module):
                 state[re.sub('|'.join(map(re.escape, _NAMES)), lambda name: _NAMES[name[0]], key)] = value
         self.load_state_dict(state)
 
+    def drop_packed_weights(self) -> None:
+        """``cpu_kernels`` work on a copy of the weights, which is made again when it is needed."""
+        self._frozen_blocks.clear()
+
     def _blocks(self, kernels: str) -> Sequence[Callable[[Tensor], Tensor]]:
         if kernels == cpu_kernels.EXACT:
             return list(self.blocks)
         key = kernels, tuple((weight.data_ptr(), weight._version) for weight in self.blocks.parameters())
         if key not in self._frozen_blocks:
-            self._frozen_blocks.clear()
+            self.drop_packed_weights()
             self._frozen_blocks[key] = [_FrozenBlock(block, kernels) for block in self.blocks]  # type: ignore[arg-type]
         return self._frozen_blocks[key]
 

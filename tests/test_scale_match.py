@@ -90,6 +90,15 @@ def test_init_acts_on_a_large_factor_alone_and_says_so(monkeypatch, capsys, seen
     assert said == (ratio != 1,) * 2
 
 
+def test_init_can_be_told_to_believe_the_files(monkeypatch):
+    provide_dino(monkeypatch, '.')
+    monkeypatch.setattr(initialising, 'measure_factor', lambda *_: 3)
+    lay_out_blobs()
+    initialising.init(**BLOB_FOLDERS, classes=BLOB_CLASSES, scale_from='files')
+    scales = Config.fromfile('adapt.py').pass_scales
+    assert scales.target.scale_factor == scales.source.scale_factor
+
+
 def test_the_sets_are_measured_with_dinov2_and_left_alone_without_it(monkeypatch):
     image, sets = discs(0, 6, 96), {}
     for domain, size in (('source', 1), ('target', 4)):

@@ -35,17 +35,18 @@ class Setup:
     findings: str  # what was read, for people to check
 
 
-def _checked_plan(data: Data, device: Device, effort: str) -> Plan:
+def _checked_plan(data: Data, device: Device, inputs: Inputs) -> Plan:
     """The plan, with another scale for the target if its images contradict the one that their files suggest."""
-    facts = data.looks['source'], data.looks['target'], data.labels, device, effort
+    facts = data.looks['source'], data.looks['target'], data.labels, device, inputs.effort
     first = choose_geometry(*facts)
-    seen = measure_factor(data.sets, first.scales.value, first.areas[0]) if device.partner else 1
+    measured = device.partner and inputs.scale_from == 'images'
+    seen = measure_factor(data.sets, first.scales.value, first.areas[0]) if measured else 1
     if max(seen, 1 / seen) <= TOLERATED:
         return make_plan(*facts, first)
     note(
         f'Things look {max(seen, 1 / seen):.1f} times {"smaller" if seen > 1 else "larger"} in the target than its '
-        "files suggest, so it is scaled to match the source. Check that on the contact sheet; the config's pass_scales "
-        'has both scales.'
+        'files suggest, so it is scaled to match the source. Check that on the contact sheet. If things are not '
+        'of one size there, run init again with --scale-from files --force.'
     )
     return make_plan(*facts, choose_geometry(*facts, seen))
 
@@ -62,7 +63,7 @@ def init(*, out: Folder = 'adapt.py', force: bool = False, **flags: Any) -> Setu
     data = read_data(inputs)
     source, target = data.looks['source'], data.looks['target']
     device = available_device(inputs.device or default_device(), inputs.effort)
-    plan = fitted_to_gpu(_checked_plan(data, device, inputs.effort), len(data.metainfo['classes']), inputs.gpu_memory)
+    plan = fitted_to_gpu(_checked_plan(data, device, inputs), len(data.metainfo['classes']), inputs.gpu_memory)
     decoded = sum(len(images) * data.looks.get(name, target).decoded_bytes for name, images in data.sets.items())
     cache = bool(not device.workers and decoded < _CACHE_BYTES)
     facts = data.metainfo, data.folders, data.reading, source.bands

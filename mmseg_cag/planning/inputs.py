@@ -111,6 +111,12 @@ class Inputs(LabelInputs, TargetInputs):
     target_bands: Sequence[int] | None = _words(
         "the target's bands that match those, if its order differs", type=int, metavar='N'
     )
+    scale_from: str = _flag(
+        "what sets the target's scale: the images where they clearly contradict their files, or only the files' sizes "
+        'and headers',
+        'images',
+        choices=('images', 'files'),
+    )
     network: str = _flag('the most accurate model, or one that predicts fast', 'best', choices=('best', 'small'))
     device: str | None = _flag('what to size the run for; default: this machine', choices=('cpu', 'cuda'))
     gpu_memory: float | None = _flag("one GPU's memory; default: this machine's, or 11", type=float, metavar='GIB')

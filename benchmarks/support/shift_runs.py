@@ -101,6 +101,11 @@ def adapt(job: Job, effort: str = 'normal') -> None:
     job.train()
 
 
+def scale_from_files(job: Job) -> None:
+    job.init('--scale-from', 'files')
+    job.train()
+
+
 def baseline(job: Job) -> None:
     """All iterations on the source, with the augmentation that was chosen for the target."""
     cfg = job.init()
@@ -205,6 +210,19 @@ def adapters(job: Job, rank: int) -> None:
     job.train(cfg, {**encoder, **_one_phase(150), 'train_cfg.pretrain.partner_only': True})
 
 
+def third_member(job: Job) -> None:
+    """A second partner, on another kind of encoder."""
+    cfg = job.init()
+    partner = cfg.model.partner.to_dict()
+    partner['backbone']['encoder'] = {'type': 'SAM2Tiny', 'zoom': partner['backbone']['encoder']['zoom']}
+    imports = [*cfg.custom_imports.imports, 'benchmarks.support.sam_encoder']
+    shared = str(job.after('adapt') / 'features')
+    job.train(
+        cfg,
+        {'model.members': {'sam': partner}, 'custom_imports.imports': imports, 'default_hooks.views.folder': shared},
+    )
+
+
 _HOOK, _STAGE = 'default_hooks.anchors.', 'train_cfg.stage.'
 _DISTANCE = {_STAGE + 'losses.source_dis': 0.7, _STAGE + 'losses.target_dis': 0.7}
 _NO_ANCHORS = {_HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1}
@@ -227,8 +245,10 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'quick': partial(adapt, effort='quick'),
     'thorough': partial(adapt, effort='thorough'),
     'small': small,
+    'scale_from_files': scale_from_files,
     'adapters': partial(adapters, rank=16),
     'no_adapters': partial(adapters, rank=0),
+    'third_member': third_member,
     'wrong_folder': wrong_folder,
     'absent_class': absent_class,
     'plain': plain,

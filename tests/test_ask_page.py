@@ -105,15 +105,17 @@ def test_a_round_by_keyboard_and_a_mistake_by_touch_on_a_phone(run):
         assert len(on_disk()) == 20, 'the review takes no class'
 
         browser.value("document.getElementById('undo-review').focus()")
+        browser.delay_replies(1000)  # as through a slow tunnel, where the picture comes later than the next key
         for key in (TAB, ENTER, RIGHT, RIGHT, '3'):
             browser.press(key)
+        browser.delay_replies(0)
         given = on_disk()[-1]
         assert (given.point.y, given.point.x, given.name, given.asked) == (32, 34, 'bar', False)
 
         browser.resize(375, 667)
         assert browser.value(fits)
         browser.click('#previews button')
-        browser.wait_for("!document.getElementById('question').hidden")
+        assert not browser.value("document.getElementById('question').hidden")
         browser.press(ESCAPE)
         browser.press(ENTER)
         assert browser.value(fits)

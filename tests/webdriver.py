@@ -47,6 +47,12 @@ class Browser:
         metrics = {'width': width, 'height': height, 'deviceScaleFactor': 1, 'mobile': False}
         self.call('/goog/cdp/execute', cmd='Emulation.setDeviceMetricsOverride', params=metrics)
 
+    def delay_replies(self, milliseconds):
+        conditions = {'offline': False, 'latency': milliseconds, 'downloadThroughput': -1, 'uploadThroughput': -1}
+        self.call('/goog/cdp/execute', cmd='Network.enable', params={})
+        self.call('/goog/cdp/execute', cmd='Network.setCacheDisabled', params={'cacheDisabled': True})
+        self.call('/goog/cdp/execute', cmd='Network.emulateNetworkConditions', params=conditions)
+
     def open(self, address):
         self.call('/url', url=address)
         self.settle()

@@ -96,10 +96,10 @@ function movePoint(x, y) {
 
 function previewFigure(preview) {
   const shown = ['before', 'after'].map((when) => element(
-    'button', {onclick: (event) => {
+    'button', {onclick: (event) => busy || whileBusy(() => {
       pointed = {tile: preview.tile, overlay: preview.after};
-      movePoint(...clicked(event, preview.tile));
-    }},
+      return movePoint(...clicked(event, preview.tile));
+    })},
     element('img', {src: preview[when], alt: `Point at a mistake in ${preview.tile.name}`}),
     element('span', {}, `${when} your answers`),
   ));
@@ -149,20 +149,12 @@ function listClasses() {
   )));
 }
 
-async function request(address, body) {
+// Nothing is sent while a reply or a picture is on its way, so an answer is always about the point that is shown.
+async function whileBusy(work) {
   busy = true;
   document.body.ariaBusy = 'true';
   try {
-    const reply = await fetch(address, body && {method: 'POST', body: JSON.stringify({...body, turn: state.turn})});
-    if (!reply.ok) throw new Error(await reply.text());
-    const first = !state;
-    state = await reply.json();
-    pointed = null;
-    if (first) listClasses();
-    await show();
-    $('error').hidden = !state.warning;
-    $('error').textContent = state.warning;
-    document.activeElement.blur();  // or Enter would press the last button again
+    await work();
   } catch (error) {
     $('error').hidden = false;
     $('error').textContent = error instanceof TypeError
@@ -174,8 +166,21 @@ async function request(address, body) {
   }
 }
 
+async function request(address, body) {
+  const reply = await fetch(address, body && {method: 'POST', body: JSON.stringify({...body, turn: state.turn})});
+  if (!reply.ok) throw new Error(await reply.text());
+  const first = !state;
+  state = await reply.json();
+  pointed = null;
+  if (first) listClasses();
+  await show();
+  $('error').hidden = !state.warning;
+  $('error').textContent = state.warning;
+  document.activeElement.blur();  // or Enter would press the last button again
+}
+
 function send(address, body = {}) {
-  if (!busy) request(address, body);
+  if (!busy) whileBusy(() => request(address, body));
 }
 
 function answer(index) {
@@ -232,4 +237,4 @@ $('close').onclick = (event) => {
   const frame = {left: pointed.column + 0.5 - side / 2, top: pointed.row + 0.5 - side / 2, width: side, height: side};
   movePoint(...clicked(event, frame));
 };
-request('state');
+whileBusy(() => request('state'));

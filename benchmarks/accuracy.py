@@ -12,5 +12,6 @@ if __name__ == '__main__':
             'picture': 'picture',
             'answers': 'answers',
             'scales': 'scales',
+            'views': 'views',
         },
     )

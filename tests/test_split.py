@@ -48,6 +48,7 @@ def blob_config(work_dir, changes=None):
     cfg.train_dataloader.dataset = dict(training, data_prefix=dict(img_path='source', seg_map_path='labels'))
     cfg.target_dataloader.dataset.dataset = dict(training, data_prefix=dict(img_path='target'))
     cfg.val_dataloader.dataset = dict(common, pipeline=PLAIN, data_prefix=dict(img_path='val', seg_map_path='truth'))
+    cfg.image_order = 'content'
     cfg.merge_from_dict({'default_hooks.report.pictures': 1, 'resume': True, **(changes or {})})
     return cfg
 
@@ -92,6 +93,20 @@ def test_other_names_give_the_same_weights_and_scores(stopped, work_dir):
     assert read_split(WorkDir(work_dir).split).changes == []
     before, after = (read_evidence(WorkDir(name), 'pretrain').names for name in ('unbroken', work_dir))
     assert after == [f'{(3 * int(name[0]) + 1) % 10}.png' for name in before]
+
+
+def test_a_run_in_the_order_of_names_resumes_under_other_names(stopped):
+    by_name = {'image_order': 'name'}
+    train(blob_config('named', by_name))
+    assert read_split(WorkDir('named').split).sets['source'].names == [f'{index}.png' for index in range(10)]
+    unbroken = weights('named')
+    for name in ('model.pth', 'result.json', 'assessment.npz'):
+        Path('named/stage1', name).unlink()
+    shuffle_names('source', 'labels', 'target')
+    train(blob_config('named', by_name))
+    assert same_weights(weights('named'), unbroken)
+    with pytest.raises(CAGError, match="image_order is 'size'"):
+        train(blob_config('other', {'image_order': 'size'}))
 
 
 def test_changed_data_is_told_and_measured_again(stopped):

@@ -1,6 +1,7 @@
 """The two promises for the release whose default is a pair of networks. It wrote tests/release3 from generated data."""
 
 import json
+import os
 import shutil
 from importlib import metadata
 from pathlib import Path
@@ -41,6 +42,14 @@ def test_the_default_resumes_inside_its_stage_on_the_images_that_it_began_with()
     )
     assert after < 0.2 * before  # not bit for bit: another torch or processor rounds differently
     assert summary('stopped')['expected']['mIoU'] == pytest.approx(summary('unbroken')['expected']['mIoU'], abs=2)
+
+
+def test_a_new_run_of_its_config_takes_the_images_that_it_took():
+    train(make_config(Path('tiny.py'), 'new', {'train_cfg.pretrain.iters': 2}))
+    now, then = (sorted(os.listdir(f'{run}/stage1/pseudo_labels')) for run in ('new', 'stopped'))
+    assert now == then
+    now, then = (np.load(f'{run}/class_counts.npz')['pixels'] for run in ('new', 'stopped'))
+    assert np.array_equal(now, then)
 
 
 def test_the_small_network_predicts_as_it_did_and_reports():

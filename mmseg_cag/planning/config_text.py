@@ -171,5 +171,6 @@ def adapt_text(
         + _setting(plan.mirror.reason, mirror=plan.mirror.value)
         + _setting(looks, train_cfg={**phases, 'num_stages': plan.stages})
         + _setting(hooks.reason, default_hooks=hooks.value)
+        + _setting("The files' names have no say in which images are drawn.", image_order='content')
         + _data_text(folders, **loaders, cache=cache, workers=device.workers, batch=plan.batch)
     )

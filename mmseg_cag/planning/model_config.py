@@ -112,6 +112,7 @@ def model_config_text(given: Given, data: ModelData, plan: Plan, device: Device,
         'optim_wrapper': own_optimiser(given)[0],
         'train_cfg': _schedule(given, data, plan, recipe, device, effort),
         'default_hooks': _merged(recipe['default_hooks'], hook_settings(plan, mirrors(given)).value),
+        'image_order': 'content',
         'train_dataloader': {
             **recipe['train_dataloader'], 'batch_size': plan.batch, 'num_workers': device.workers, 'dataset': source
         },

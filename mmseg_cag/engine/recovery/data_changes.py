@@ -31,15 +31,16 @@ class _Match:
     measure_again: bool = False
 
 
-def _listed(dataset: SegDataset) -> tuple[ImageSet, list[int]]:
-    """The set in the dataset's order, and its order by content."""
+def _listed(dataset: SegDataset, by_content: bool) -> tuple[ImageSet, list[int]]:
+    """The set in the dataset's order, and the order in which a new run takes it."""
     infos = entries(dataset)
     if isinstance(dataset, PseudoLabelDataset):
         for index, labelled in dataset.known.items():
             infos[index] |= {key: labelled[key] for key in ('seg_map_path', 'label_codec') if key in labelled}
     found = contents(infos, log)
     names = relative_names([info['img_path'] for info in infos])
-    return ImageSet(names, [entry.image for entry in found], [entry.label for entry in found]), content_order(found)
+    order = content_order(found) if by_content else list(range(len(found)))
+    return ImageSet(names, [entry.image for entry in found], [entry.label for entry in found]), order
 
 
 def same_images(before: ImageSet, now: ImageSet) -> list[int] | None:
@@ -92,7 +93,7 @@ def _counted(names: Sequence[str], kind: str) -> str:
     return f'{len(names)} {"image" if len(names) == 1 else "images"} {kind} ({", ".join(names[:_NAMED])}{more})'
 
 
-def _against_split(name: str, before: ImageSet, listed: ImageSet, by_content: list[int]) -> _Match:
+def _against_split(name: str, before: ImageSet, listed: ImageSet, new_order: list[int]) -> _Match:
     if (order := same_images(before, listed)) is not None:
         found = replace(before, names=listed.reordered(order).names)
         renamed = [new for old, new in zip(before.names, found.names, strict=True) if old != new]
@@ -100,13 +101,13 @@ def _against_split(name: str, before: ImageSet, listed: ImageSet, by_content: li
             log(f'The {name} set has {_counted(renamed, "renamed")}. They are known by content, and serve as before.')
         # The report names target images.
         return _Match(found, order, measure_again=bool(renamed) and name == 'target')
-    found = listed.reordered(by_content)
+    found = listed.reordered(new_order)
     if held := before.roles.get(HELD_OUT):
         # Any other image may have been trained on, and so could not calibrate.
         unseen = {before.images[place] for place in held.images or ()}
         places = [place for place, image in enumerate(found.images) if image in unseen]
         found.roles[HELD_OUT] = Role(places, held.settings)
-    return _Match(found, by_content, describe_change(before, listed), True)
+    return _Match(found, new_order, describe_change(before, listed), True)
 
 
 def _recorded_digests(files: WorkDir) -> dict[str, str]:
@@ -121,17 +122,19 @@ def _recorded_digests(files: WorkDir) -> dict[str, str]:
     return found
 
 
-def _against_digest(recorded: str | None, dataset: SegDataset, listed: ImageSet, by_content: list[int]) -> _Match:
+def _against_digest(recorded: str | None, dataset: SegDataset, listed: ImageSet, new_order: list[int]) -> _Match:
     """For a run of an earlier release, which keeps its images in the order of their names unless they have changed."""
     if recorded not in (None, data_digest(dataset, log)):
         change = 'the release that began the run did not record which files'
-        return _Match(listed.reordered(by_content), by_content, change, True)
-    return _Match(replace(listed, by_name=True), list(range(len(by_content))))
+        return _Match(listed.reordered(new_order), new_order, change, True)
+    return _Match(replace(listed, by_name=True), list(range(len(new_order))))
 
 
-def _matches(files: WorkDir, datasets: Mapping[str, SegDataset]) -> tuple[dict[str, _Match], list[str]]:
+def _matches(
+    files: WorkDir, datasets: Mapping[str, SegDataset], by_content: bool
+) -> tuple[dict[str, _Match], list[str]]:
     """Also gives the changes that earlier starts have found."""
-    listed = {name: _listed(dataset) for name, dataset in datasets.items()}
+    listed = {name: _listed(dataset, by_content) for name, dataset in datasets.items()}
     fresh = {name: _Match(found.reordered(order), order) for name, (found, order) in listed.items()}
     if not files.checkpoints():
         return fresh, []
@@ -154,12 +157,15 @@ def _matches(files: WorkDir, datasets: Mapping[str, SegDataset]) -> tuple[dict[s
     return to_measure | known, stored.changes
 
 
-def open_split(files: WorkDir, datasets: Mapping[str, SegDataset]) -> tuple[Split, dict[str, list[int]]]:
+def open_split(
+    files: WorkDir, datasets: Mapping[str, SegDataset], by_content: bool = True
+) -> tuple[Split, dict[str, list[int]]]:
     """Bring ``split.json`` up to date. Returns it, and for each set the dataset's index of each of its images.
 
-    Where the data has changed, the finished phases' scores are removed, so that the loop measures them again.
+    A set that the split does not hold yet is sorted ``by_content``, or else keeps the dataset's order. Where the data
+    has changed, the finished phases' scores are removed, so that the loop measures them again.
     """
-    matches, earlier = _matches(files, datasets)
+    matches, earlier = _matches(files, datasets, by_content)
     split = Split({name: match.found for name, match in matches.items()}, earlier)
     trained = ', '.join(name for name in files.phases() if files.model(name).exists() or files.snapshots(name))
     for name, match in matches.items():

@@ -37,9 +37,9 @@ _KEYS = {'source': 'train_dataloader', 'target': 'target_dataloader'}
 
 
 class Domains:
-    """Built from the config's ``train_dataloader``, ``target_dataloader`` and ``pass_scales``.
+    """Built from the config's ``train_dataloader``, ``target_dataloader``, ``pass_scales`` and ``image_order``.
 
-    After :meth:`arrange`, an image's index follows from its content, so no sample or batch depends on names.
+    After :meth:`arrange`, an image's index is its place in the stored split, so renaming it changes no sample or batch.
     """
 
     def __init__(self, cfg: Settings, work_dir: WorkDir) -> None:
@@ -58,6 +58,10 @@ class Domains:
         scene_folder()
         if unknown := set(self._scales) - {'source', 'target'}:
             raise CAGError(f'pass_scales.{unknown.pop()} is not a setting. Use source and target.')
+        # The order decides which images a sample takes, and configs of earlier releases count on the order of names.
+        self._image_order = cfg.get('image_order', 'name')
+        if self._image_order not in ('name', 'content'):
+            raise CAGError(f"image_order is {self._image_order!r}. Use 'name' or 'content'.")
         self.batch_sizes = (source.get('batch_size', 1), target.get('batch_size', 1))
         # One set of workers loads both domains.
         self.loader_options = {key: source[key] for key in ('num_workers', 'prefetch_factor') if key in source}
@@ -78,7 +82,7 @@ class Domains:
         datasets: dict[str, SegDataset] = {'source': self.source, 'target': self.target}
         if self._validation is not None:
             datasets['validation'] = self._validation
-        self.split, self._orders = on_main(lambda: open_split(self._work_dir, datasets))
+        self.split, self._orders = on_main(lambda: open_split(self._work_dir, datasets, self._image_order == 'content'))
         self.source = self._in_order('source', self.source)
         self.target.reorder(self._orders['target'])
         for name in ('whole_source', 'whole_target', 'source_origin', 'target_origin', 'source_pixels'):

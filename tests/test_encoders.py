@@ -135,6 +135,14 @@ def test_fast_kernels_stay_near_the_exact_ones_and_follow_new_weights(kind, erro
         fast.encode(images)
 
 
+@pytest.mark.parametrize(('bfloat16', 'chosen'), [(True, 'bfloat16'), (False, 'exact')])
+def test_auto_leaves_torchs_own_layers_only_for_bfloat16(bfloat16, chosen, monkeypatch):
+    monkeypatch.delenv('CAG_KERNELS', raising=False)
+    monkeypatch.setattr(cpu_kernels, 'works', lambda kind: True)
+    monkeypatch.setattr(cpu_kernels, 'has_bfloat16', lambda: bfloat16)
+    assert cpu_kernels.resolved('auto') == chosen
+
+
 @torch.no_grad()
 def test_freeing_memory_drops_the_packed_weights_and_changes_no_feature(monkeypatch):
     if not cpu_kernels.works('float32'):

@@ -26,14 +26,14 @@ numpy.savez(sys.argv[2], labels=labels, seconds=time.process_time() - start)
 def release_figures(release: Path, work_dir: Path, images: list[Path], folder: Path) -> dict[str, list[float]]:
     """For each kind of kernel: the ratio of processor times on one thread, and the per cent of labels that stay."""
 
-    def run(code: Path, kernels: str) -> np.lib.npyio.NpzFile:
+    def run(code: Path, kernels: str) -> dict[str, np.ndarray]:
         settings = {'PYTHONPATH': str(code.resolve()), 'OMP_NUM_THREADS': '1', cpu_kernels.VARIABLE: kernels}
         words = [sys.executable, '-c', _PROGRAM, work_dir.resolve(), f'{kernels}.npz', *map(Path.resolve, images)]
         subprocess.run(list(map(str, words)), env={**os.environ, **settings}, cwd=folder, check=True)
-        return np.load(folder / f'{kernels}.npz')
+        return dict(np.load(folder / f'{kernels}.npz'))
 
     before, figures = run(release, cpu_kernels.EXACT), {}
-    for kind in filter(cpu_kernels.works, cpu_kernels.KINDS[1:]):
+    for kind in (cpu_kernels.EXACT, *filter(cpu_kernels.works, cpu_kernels.KINDS[1:])):
         now = run(Path(mmseg_cag.__file__).parents[1], kind)
         figures[f'predict_{kind}'] = [float(now['seconds'] / before['seconds'])]
         figures[f'labels_kept_{kind}'] = [100 * float(np.mean(now['labels'] == before['labels']))]

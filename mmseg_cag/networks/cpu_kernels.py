@@ -83,12 +83,9 @@ def _has_float32() -> bool:
     return torch.backends.cpu.get_cpu_capability().startswith('AVX') and works('float32')
 
 
-@functools.cache
 def fastest() -> str:
-    """Never int8, which changed one label in a hundred and was hardly faster than float32."""
-    if has_bfloat16() and works('bfloat16'):
-        return 'bfloat16'
-    return 'float32' if _has_float32() else EXACT
+    """Never int8, which changes one label in a hundred, or float32, which is slower than torch's own on AVX2."""
+    return 'bfloat16' if has_bfloat16() and works('bfloat16') else EXACT
 
 
 def resolved(kind: str) -> str:

@@ -71,7 +71,7 @@ class DINOv2(Encoder):
         checkpoint: A ``model.safetensors`` as Hugging Face has them. By default it is fetched from there.
         with_cp: Recompute each block in the backward pass, to save memory.
         kernels: How a frozen one computes on a CPU: ``exact``, ``float32``, ``bfloat16`` or ``int8``. ``auto`` takes
-            bfloat16 where the processor has it, and else float32. By default training is exact, and ``predict`` auto.
+            bfloat16 where the processor has it, and else exact. By default training is exact, and ``predict`` auto.
     """
 
     def __init__(

@@ -131,13 +131,21 @@ def test_the_crop_keeps_the_drawn_class_in_view():
         assert (crop.shape, crop.max()) == ((8, 50), 3)
 
 
+@pytest.mark.parametrize('by_area', [False, True])
 @pytest.mark.parametrize('seed', range(5))
-def test_a_sample_of_the_source_covers_every_class(seed):
+def test_a_sample_of_the_source_covers_every_class(seed, by_area):
     pixels = np.random.default_rng(seed).random((200, 5)) < [1, 0.5, 0.05, 0.02, 0]
     for size in (1, 30):
-        chosen = covering_sample(pixels, size)
+        chosen = covering_sample(pixels, size, by_area)
         assert (pixels[chosen].any(0) == pixels.any(0)).all()
         assert size <= len(chosen) <= max(size, 4)
+
+
+def test_a_sample_by_area_finds_the_few_images_that_hold_most_of_a_class():
+    pixels, rich = np.tile([10**6, 1], (200, 1)), {7, 90, 151}
+    pixels[list(rich), 1] = 10**5
+    assert rich <= set(covering_sample(pixels, 8, by_area=True))
+    assert not rich <= set(covering_sample(pixels, 8))
 
 
 def test_the_pretrained_loss_is_relative():

@@ -106,6 +106,10 @@ def scale_from_files(job: Job) -> None:
     job.train()
 
 
+def by_area(job: Job, effort: str) -> None:
+    job.train(job.init('--effort', effort), {'default_hooks.views.by_area': True})
+
+
 def baseline(job: Job) -> None:
     """All iterations on the source, with the augmentation that was chosen for the target."""
     cfg = job.init()
@@ -246,6 +250,8 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'thorough': partial(adapt, effort='thorough'),
     'small': small,
     'scale_from_files': scale_from_files,
+    'by_area': partial(by_area, effort='normal'),
+    'quick_by_area': partial(by_area, effort='quick'),
     'adapters': partial(adapters, rank=16),
     'no_adapters': partial(adapters, rank=0),
     'third_member': third_member,

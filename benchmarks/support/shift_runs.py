@@ -95,19 +95,16 @@ def _one_phase(iters: int) -> dict[str, Any]:
     return {'train_cfg.pretrain.iters': iters, 'train_cfg.warmup': None, 'train_cfg.num_stages': 0}
 
 
-def adapt(job: Job, effort: str = 'normal') -> None:
-    if 'partner' not in job.init('--effort', effort).model:
+def adapt(job: Job, effort: str = 'normal', changes: Mapping[str, Any] | None = None) -> None:
+    cfg = job.init('--effort', effort)
+    if 'partner' not in cfg.model:
         sys.exit(f"{job.folder} would run without DINOv2. Fetch its weights, and remove that folder's adapt.py.")
-    job.train()
+    job.train(cfg if changes else None, changes)
 
 
 def scale_from_files(job: Job) -> None:
     job.init('--scale-from', 'files')
     job.train()
-
-
-def by_area(job: Job, effort: str) -> None:
-    job.train(job.init('--effort', effort), {'default_hooks.views.by_area': True})
 
 
 def baseline(job: Job) -> None:
@@ -250,8 +247,8 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'thorough': partial(adapt, effort='thorough'),
     'small': small,
     'scale_from_files': scale_from_files,
-    'by_area': partial(by_area, effort='normal'),
-    'quick_by_area': partial(by_area, effort='quick'),
+    'by_area': partial(adapt, changes={'default_hooks.views.by_area': True}),
+    'quick_by_area': partial(adapt, effort='quick', changes={'default_hooks.views.by_area': True}),
     'adapters': partial(adapters, rank=16),
     'no_adapters': partial(adapters, rank=0),
     'third_member': third_member,

@@ -53,7 +53,7 @@ TARGETS = {
     'step_amp_compiled': '', 'step_best': '<= 0.40', 'two_runs': 'near 2', 'step_compiled': '',
     'label_pass': '<= 1.15', 'labelling_speedup': '>= 10', 'labelling_memory_over_features': '< 19',
     'data_wait': '<= 0.10', 'passes_10x_memory': '<= 1.1', 'passes_10x_time': '<= 11', 'label_kb': '<= 150',
-    'predict_bfloat16': '<= 0.5', 'predict_exact': '<= 0.7',
+    'predict_bfloat16': '<= 0.5', 'predict_int8': '<= 0.5', 'predict_exact': '<= 0.7',
 }  # fmt: skip
 
 

@@ -135,12 +135,39 @@ def test_fast_kernels_stay_near_the_exact_ones_and_follow_new_weights(kind, erro
         fast.encode(images)
 
 
-@pytest.mark.parametrize(('bfloat16', 'chosen'), [(True, 'bfloat16'), (False, 'exact')])
-def test_auto_leaves_torchs_own_layers_only_for_bfloat16(bfloat16, chosen, monkeypatch):
+@pytest.mark.parametrize(
+    ('bfloat16', 'vnni', 'size', 'chosen'),
+    [
+        (True, True, 'base', 'bfloat16'),
+        (True, False, 'small', 'bfloat16'),
+        (False, True, 'base', 'int8'),
+        (False, True, 'small', 'exact'),
+        (False, False, 'base', 'exact'),
+    ],
+)
+def test_auto_follows_the_processor_and_the_encoders_width(bfloat16, vnni, size, chosen, monkeypatch):
     monkeypatch.delenv('CAG_KERNELS', raising=False)
     monkeypatch.setattr(cpu_kernels, 'works', lambda kind: True)
     monkeypatch.setattr(cpu_kernels, 'has_bfloat16', lambda: bfloat16)
-    assert cpu_kernels.resolved('auto') == chosen
+    monkeypatch.setattr(cpu_kernels, 'has_vnni', lambda: vnni)
+    encoder = DINOv2(dict(width={'small': 384, 'base': 768}[size], depth=1, hidden=8), (0,), kernels='auto')
+    assert encoder.output_settings()['kernels'] == chosen
+
+
+@pytest.mark.core
+@pytest.mark.parametrize('seven_bits', [False, True])
+@torch.no_grad()
+def test_int8_loses_nothing_to_a_channel_that_is_large_in_every_token(seven_bits, monkeypatch):
+    if not cpu_kernels.works('int8'):
+        pytest.skip('this processor or torch has no int8 kernels')
+    if seven_bits:
+        monkeypatch.setattr(cpu_kernels, '_highest_level', lambda: 127)
+    torch.manual_seed(0)
+    weight, bias, scale, rows = torch.randn(48, 64), torch.randn(48), torch.randn(48), torch.randn(200, 64)
+    rows[:, 5] += 1000
+    wanted = (rows.double() @ weight.double().T + bias) * scale
+    found = cpu_kernels.linear(weight, bias, 'int8', scale=scale)(rows)
+    assert (found - wanted).norm() < 0.02 * (wanted - wanted.mean(0)).norm()
 
 
 @torch.no_grad()

@@ -71,7 +71,8 @@ class DINOv2(Encoder):
         checkpoint: A ``model.safetensors`` as Hugging Face has them. By default it is fetched from there.
         with_cp: Recompute each block in the backward pass, to save memory.
         kernels: How a frozen one computes on a CPU: ``exact``, ``float32``, ``bfloat16`` or ``int8``. ``auto`` takes
-            bfloat16 where the processor has it, and else exact. By default training is exact, and ``predict`` auto.
+            bfloat16 where the processor has it; else int8 where it has VNNI, from the base size on; and else exact.
+            By default training is exact, and ``predict`` auto.
     """
 
     def __init__(
@@ -151,7 +152,7 @@ class DINOv2(Encoder):
         shape, weight = self.transformer.shape, self.transformer.first
         suited = self.frozen and shape.width >= _LEAST_FAST_WIDTH and not shape.gated
         usable = suited and weight.is_cpu and weight.dtype == torch.float32 and not torch.jit.is_tracing()
-        return cpu_kernels.resolved(self.kernels or cpu_kernels.EXACT) if usable else cpu_kernels.EXACT
+        return cpu_kernels.resolved(self.kernels or cpu_kernels.EXACT, shape.width) if usable else cpu_kernels.EXACT
 
     def output_settings(self) -> Settings:
         return dict(out_indices=self.out_indices, zoom=self.zoom, window=self.window, kernels=self._usable_kernels())

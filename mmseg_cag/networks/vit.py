@@ -93,18 +93,19 @@ class _FrozenBlock:
 
     def __init__(self, block: _Block, kind: str) -> None:
         def layer(linear: nn.Linear, scale: Tensor, gelu: bool = False) -> Callable[[Tensor], Tensor]:
-            return cpu_kernels.linear(linear.weight * scale[:, None], linear.bias * scale, kind, gelu)
+            return cpu_kernels.linear(linear.weight, linear.bias, kind, gelu, scale)
 
         ones = torch.ones_like(block.scale1)
         self.qkv = layer(block.qkv, torch.cat([ones * _HEAD_WIDTH**-0.5, ones, ones]))
         self.expand = layer(block.expand, torch.ones_like(block.expand.bias), gelu=True)
         self.merge, self.reduce = layer(block.merge, block.scale1), layer(block.reduce, block.scale2)
+        self.attention = cpu_kernels.plain_attention if kind == 'int8' else cpu_kernels.attention
         self.block = block
 
     def __call__(self, tokens: Tensor) -> Tensor:
         block, rows = self.block, tokens.flatten(0, 1)
         roles = self.qkv(block.norm1(rows)).view(*tokens.shape[:2], 3, block.heads, _HEAD_WIDTH)
-        rows = rows + self.merge(torch.cat([cpu_kernels.attention(window) for window in roles]))
+        rows = rows + self.merge(torch.cat([self.attention(window) for window in roles]))
         return rows.add_(self.reduce(self.expand(block.norm2(rows)))).view(tokens.shape)
 
 

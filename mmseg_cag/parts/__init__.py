@@ -5,7 +5,7 @@ from functools import partial
 from ..moved import moved_attribute
 from . import methods  # noqa: F401
 from .appearance import BlurAndNoise, RandomNetworkStyle, ReverseContrast
-from .augment import ClassMix, HistogramMatch, PatchMask, PhotometricJitter
+from .augment import ClassMix, FeatureDropout, HistogramMatch, PatchMask, PhotometricJitter
 from .labelling import AnchorRecentring, ClassThresholds, Consensus, PlausibleClasses, ShareGuard
 from .pretrained import PretrainedFeatureLoss
 from .sampling import RareClassSampler, RareClassWeights
@@ -19,6 +19,7 @@ __all__ = [
     'ClassMix',
     'ClassThresholds',
     'Consensus',
+    'FeatureDropout',
     'FrozenTeacher',
     'HistogramMatch',
     'PatchMask',

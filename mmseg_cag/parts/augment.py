@@ -1,6 +1,6 @@
 """Parts that change a training batch in place, on its device. Images are in 0..1; parts run by ``order``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -11,6 +11,8 @@ from torch import Tensor
 from ..equations import IGNORE, resize_labels
 from ..errors import CAGError
 from ..models.batch import DomainBatch
+from ..models.segmentor import MAIN
+from ..networks.detailed_encoder import CachedCells
 
 _LEVELS = 256
 
@@ -161,3 +163,39 @@ class PatchMask:
         grid = [round(self.patches * side / min(size)) for side in size]
         blank = torch.rand(len(batch.target), 1, *grid, device=batch.target.device) < self.ratio
         batch.target = batch.target.masked_fill(resize_labels(blank & chance(blank, self.probability), size), 0.5)
+
+
+@MODELS.register_module()
+@dataclass
+class FeatureDropout:
+    """Blank out channels and cells of the target's cached features, which no change to its images can reach.
+
+    Args:
+        channels: The share of a crop's channels that are dropped. The others are scaled up, as in dropout.
+        cells: The share of its cells that are blanked.
+    """
+
+    channels: float = 0.6
+    cells: float = 0.3
+    order: ClassVar[int] = 3
+    keeps_places: ClassVar[bool] = True
+    needs_source: ClassVar[bool] = False
+    needs_target: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.channels < 1 and 0 <= self.cells < 1):
+            raise CAGError('FeatureDropout needs 0 <= channels < 1 and 0 <= cells < 1.')
+
+    def _dropped(self, crop: CachedCells | None) -> CachedCells | None:
+        if crop is None:
+            return None
+        features = crop.features
+        shown = torch.rand(features.shape[2:], device=features.device) >= self.cells
+        return replace(crop, features=F.dropout2d(features.float(), self.channels) * shown)
+
+    def __call__(self, batch: DomainBatch) -> None:
+        count = len(batch.source)
+        batch.cached_by_member = {
+            name: [*crops[:count], *map(self._dropped, crops[count:])] for name, crops in batch.cached_by_member.items()
+        }
+        batch.cached = batch.cached_by_member.get(MAIN)

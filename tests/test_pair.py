@@ -43,7 +43,8 @@ from mmseg_cag.config_files import config_path
 from mmseg_cag.engine.assessment.weighting import reliability
 from mmseg_cag.engine.optim import build_phase_optimizer
 from mmseg_cag.engine.schedule import build_schedule
-from mmseg_cag.networks.detailed_encoder import cells_under
+from mmseg_cag.models.batch import DomainBatch
+from mmseg_cag.networks.detailed_encoder import CachedCells, cells_under
 from mmseg_cag.networks.feature_cache import FeatureCache
 
 BRIEF = {'train_cfg.pretrain.iters': 2, 'train_cfg.stage.iters': 2, **ONE_STAGE}
@@ -86,6 +87,27 @@ def test_a_crop_gets_the_cells_that_lie_under_it(seed):
     np.testing.assert_allclose(found[0].permute(1, 2, 0), wanted, atol=0.3)
 
 
+def test_feature_dropout_blanks_whole_channels_and_cells_of_the_target_alone():
+    torch.manual_seed(0)
+    crop = CachedCells(torch.ones(1, 2000, 30, 30).half(), torch.zeros(1, 2, 2, 2))
+    source, target = torch.zeros(1, 3, 8, 8), torch.zeros(2, 3, 8, 8)
+    batch = DomainBatch(source, None, target, None, None, None, cached_by_member={'own': [crop, crop, None]})
+    MODELS.build(dict(type='FeatureDropout', channels=0.75, cells=0.4))(batch)
+    kept, dropped, uncached = batch.cached_by_member['own']
+    assert (kept is crop, batch.cached[1] is dropped, dropped.places is crop.places, uncached) == (1, 1, 1, None)
+    assert crop.features.eq(1).all()
+    channels, cells = dropped.features[0].flatten(1).any(1), dropped.features[0].any(0)
+    assert torch.equal(dropped.features[0], 4.0 * channels[:, None, None] * cells)
+    assert [float(part.float().mean()) for part in (channels, cells)] == pytest.approx([0.25, 0.6], abs=0.05)
+    with pytest.raises(CAGError, match='FeatureDropout needs 0 <= channels < 1'):
+        MODELS.build(dict(type='FeatureDropout', channels=1))
+
+
+def target_changes(config):
+    augment = Config.fromfile(config).train_cfg.stage.augment
+    return {part['type'] for name, part in augment.items() if part and name.startswith('target')}
+
+
 def test_reliability_worked_out_on_paper():
     # Labels 0, 0, 1, 1 with probability 0.75 each: 1.5 over 2.5. Disturbed to 0, 1, 1, 1: IoUs of 1/2 and 2/3.
     plain = torch.tensor([[3.0, 3, 1, 1], [1, 1, 3, 3]]).log()[None, :, None]
@@ -99,6 +121,7 @@ def test_a_killed_pair_resumes_bit_for_bit(tmp_path, options):
         **paired(tmp_path, **options),
         **SHORT,
         'train_cfg.stage.iters': 4,
+        'train_cfg.stage.augment': dict(features=dict(type='FeatureDropout')),
         'default_hooks.checkpoint.interval': 2,
     }
     train(smoke_config('whole', changes))
@@ -127,6 +150,7 @@ def test_the_default_learns_and_its_networks_stay_apart_until_a_stage(paired_run
     assert float(before['trust']) == float(after['trust']) == pytest.approx(wanted, abs=0.01)
     assert all(torch.equal(before[key], after[key]) for key in before if '.encoder.' in key)
     assert 'encoded by itself' not in log_text(paired_run / 'run')
+    assert target_changes(paired_run / 'run/adapt.py') == {'FeatureDropout'}
     image, labels = blobs(500)
     assert (mmseg_cag.load(paired_run / 'run').predict(image) == labels).mean() > 0.9
 
@@ -241,3 +265,12 @@ def test_a_partner_that_could_not_learn_first_is_refused(tmp_path, finished_run)
     }
     with pytest.raises(CAGError, match='has no partner'):
         train(smoke_config('run', {**paired(tmp_path), **changes}))
+
+
+def test_the_targets_images_are_perturbed_where_their_features_are_not_cached(monkeypatch, tmp_path):
+    provide_dino(monkeypatch, tmp_path)
+    lay_out_blobs()
+    init(**{**BLOB_FOLDERS, 'device': 'cuda'}, classes=BLOB_CLASSES, out='gpu.py')
+    monkeypatch.setattr('mmseg_cag.planning.plan.WHOLE_PIXELS', 10**2)
+    init(**BLOB_FOLDERS, classes=BLOB_CLASSES, out='scenes.py')
+    assert target_changes('gpu.py') == target_changes('scenes.py') == {'BlurAndNoise'}  # the domains' colours are alike

@@ -130,6 +130,15 @@ def other_stages(job: Job, changes: Mapping[str, Any]) -> None:
     job.train(job.init(), {**_from_before_the_stages(job), **changes})
 
 
+def perturbed_images(job: Job) -> None:
+    """Stages that change the target's images and not its features. Its colours change only where the source's do."""
+    cfg = job.init()
+    augment = cfg.train_cfg.stage.augment
+    augment.target_features, augment.target_noise = None, {'type': 'BlurAndNoise', 'domain': 'target'}
+    augment.target_jitter = augment.source_jitter and {'type': 'PhotometricJitter', 'domain': 'target'}
+    job.train(cfg, _from_before_the_stages(job))
+
+
 def small(job: Job) -> None:
     """Up to its last stage, it trains as `adapt` does."""
     cfg = job.init('--network', 'small')
@@ -246,6 +255,7 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'quick': partial(adapt, effort='quick'),
     'thorough': partial(adapt, effort='thorough'),
     'small': small,
+    'perturbed_images': perturbed_images,
     'scale_from_files': scale_from_files,
     'by_area': partial(adapt, changes={'default_hooks.views.by_area': True}),
     'quick_by_area': partial(adapt, effort='quick', changes={'default_hooks.views.by_area': True}),

@@ -11,6 +11,7 @@ from ..records import NewSettings, Settings
 from ..storage.files import FORMAT
 from .folders import parts_of
 from .plan import (
+    FEATURE_PERTURBATION,
     LOSSES_BESIDE_LABELS,
     MIXING,
     RAGGED_SHARE,
@@ -147,6 +148,9 @@ def adapt_text(
     }
     phases['stage'] |= stage_changes(plan, augment['stage'], 'labelled' in folders)
     looks = f'{plan.appearance.reversal.reason} {plan.appearance.restyle.reason} The lengths follow from --effort.'
+    if plan.partner is not None and plan.partner.cached:
+        phases['stage']['augment'] = {**phases['stage'].get('augment', {}), **FEATURE_PERTURBATION}
+        looks += " The stages perturb the target's cached features, and leave its images as they are."
     if plan.partner is not None and network == 'small':
         phases[f'stage{plan.stages}'] = teaching_stage(plan.lengths['stage'])
         looks += ' The last stage is longer and leans on the target, so that the small network catches up.'

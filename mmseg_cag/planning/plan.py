@@ -20,6 +20,8 @@ _ZOOMS = (0.75, 2.0)
 _SPARSE = 20  # a background is this many times the area of a sparse class
 RAGGED_SHARE = 0.3  # of the crops, where a class is sparse
 MIXING = {'mix': {'type': 'ClassMix', 'probability': 0.5}}  # shows a sparse class against the target's background
+# Changes to the target's images never reach cached features, and they move the borders that the stages draw.
+FEATURE_PERTURBATION = {'target_jitter': None, 'target_noise': None, 'target_features': {'type': 'FeatureDropout'}}
 # In a stage with true target labels, or a stronger teacher's. Where the source's labels differ, these should win.
 LOSSES_BESIDE_LABELS = {'source_ce': 0.3, 'source_dice': 0.3}
 
@@ -36,6 +38,7 @@ class Geometry:
 class PartnerPlan:
     encoder: Choice[NewSettings]  # DINOv2's arguments
     views: Choice[dict[str, int]] | None  # CachedFeaturesHook's
+    cached: bool = False  # whether training crops get their features from the cache, which holds no large scene
 
 
 @dataclass(frozen=True)
@@ -82,9 +85,8 @@ def choose_partner(geometry: Geometry, counts: tuple[int, int], device: Device, 
     spare = (budgets - costs * counts).clip(min=0)[::-1]  # what one domain cannot use, the other may
     source, target = ((budgets + spare) / costs).round().clip(_LEAST_LABELLED, 4 * budgets).astype(int).tolist()
     views = {'source_views': source, 'target_images': target}
-    return PartnerPlan(
-        Choice(encoder, reason), Choice(views, 'Encoding is most of the cost, so training keeps to this many images.')
-    )
+    keeping = Choice(views, 'Encoding is most of the cost, so training keeps to this many images.')
+    return PartnerPlan(Choice(encoder, reason), keeping, areas[1] <= WHOLE_PIXELS)
 
 
 def phase_lengths(device: Device, effort: str, pixels: int) -> dict[str, int]:

@@ -96,7 +96,8 @@ def attention(roles: Tensor) -> Tensor:
 
 def plain_attention(roles: Tensor) -> Tensor:
     """:func:`attention` by torch's own kernel, which in float32 is the faster one on Intel's processors."""
-    return F.scaled_dot_product_attention(*roles.permute(1, 2, 0, 3)[:, None], scale=1.0)[0].transpose(0, 1).flatten(1)
+    queries, keys, values = roles.permute(1, 2, 0, 3)[:, None]
+    return F.scaled_dot_product_attention(queries, keys, values, scale=1.0)[0].transpose(0, 1).flatten(1)
 
 
 @functools.cache

@@ -46,6 +46,7 @@ from mmseg_cag.engine.schedule import build_schedule
 from mmseg_cag.models.batch import DomainBatch
 from mmseg_cag.networks.detailed_encoder import CachedCells, cells_under
 from mmseg_cag.networks.feature_cache import FeatureCache
+from mmseg_cag.storage.feature_store import FeatureStore
 
 BRIEF = {'train_cfg.pretrain.iters': 2, 'train_cfg.stage.iters': 2, **ONE_STAGE}
 
@@ -70,6 +71,19 @@ def test_the_cache_keeps_to_its_bound_and_encodes_a_kept_image_once():
         found = cache.get(torch.full((10,), float(value)), lambda image: calls.append(int(image[0])) or image * 2)
         assert found[0] == 2 * value
     assert (calls, cache.used) == ([0, 1, 2, 2], 80)
+
+
+@pytest.mark.parametrize(('disk', 'unnamed_bytes'), [(10_000, 0), (0, 96)])
+def test_an_image_that_training_does_not_name_takes_memory_only_without_room_on_disk(tmp_path, disk, unnamed_bytes):
+    cache, calls = FeatureCache(1000, FeatureStore(tmp_path, disk)), []
+    first, second = torch.arange(48.0).view(2, 1, 2, 3, 4)  # 96 bytes each
+
+    def get(image, name=None):
+        assert torch.equal(cache.get(image, lambda pixels: calls.append(pixels) or pixels * 2, name), image * 2)
+        return cache.used
+
+    assert [get(first), get(first), get(first, 'first'), get(second, 'second')] == [*[unnamed_bytes] * 2, 96, 192]
+    assert len(calls) == 2
 
 
 @pytest.mark.parametrize('seed', range(4))

@@ -12,6 +12,9 @@ from ..storage.feature_store import FeatureStore
 class FeatureCache:
     """Features stay on the CPU until ``limit`` bytes are used. Later ones come from ``store``, or are computed again.
 
+    Training asks for its images by name, at every step. Others, such as the validation images, are wanted a few times
+    in a phase, so they take memory only where the store has no room for them.
+
     Args:
         fingerprint: The encoder's, which keeps its features apart from those of others in the store.
     """
@@ -27,7 +30,7 @@ class FeatureCache:
 
     def named(self, name: Hashable) -> Tensor | None:
         """The features that :meth:`get` has given under ``name``, if they are still at hand."""
-        return self._find(self._keys[name]) if name in self._keys else None
+        return self._find(self._keys[name], remember=True) if name in self._keys else None
 
     def get(self, image: Tensor, encode: Callable[[Tensor], Tensor], name: Hashable = None) -> Tensor:
         """``encode(image)``. With a ``name``, it can be found again without the image."""
@@ -36,17 +39,21 @@ class FeatureCache:
         key = content.hexdigest()[:32]
         if name is not None:
             self._keys[name] = key
-        if (features := self._find(key)) is None:
-            features = self._remember(key, encode(image).cpu())
-            if self.store is not None:
-                self.store.write(key, features.movedim(1, -1).numpy())  # channels last, as the tensor lies in memory
+        if (features := self._find(key, remember=name is not None)) is None:
+            features = encode(image).cpu()
+            # They are written channels last, as the tensor lies in memory.
+            stored = self.store is not None and self.store.write(key, features.movedim(1, -1).numpy())
+            if name is not None or not stored:
+                self._remember(key, features)
         return features
 
-    def _find(self, key: str) -> Tensor | None:
+    def _find(self, key: str, remember: bool) -> Tensor | None:
         if key in self._by_content:
             return self._by_content[key]
-        stored = None if self.store is None else self.store.read(key)
-        return None if stored is None else self._remember(key, torch.from_numpy(stored).movedim(-1, 1))
+        if self.store is None or (stored := self.store.read(key)) is None:
+            return None
+        features = torch.from_numpy(stored).movedim(-1, 1)
+        return self._remember(key, features) if remember else features
 
     def _remember(self, key: str, features: Tensor) -> Tensor:
         if self.used + features.nbytes <= self.limit:

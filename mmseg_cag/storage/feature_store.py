@@ -26,12 +26,15 @@ class FeatureStore:
         except DamagedFileError:
             return None
 
-    def write(self, key: str, features: np.ndarray) -> None:
+    def write(self, key: str, features: np.ndarray) -> bool:
+        """Whether they are now on disk."""
         # On a full or read-only disk, encoding the image again is slower and no worse.
         with contextlib.suppress(CAGError, OSError):
             if self.limit and self.used + features.nbytes <= self.limit:
                 with atomic_write(self.folder / f'{key}.npz', durable=False) as file:
                     np.savez(file, format=FORMAT, details='{}', features=features)
+                return True
+        return False
 
     @property
     def used(self) -> int:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FrameType
 from typing import Any, TypeVar
+from unittest import mock
 
 import torch
 from mmengine.dist import all_gather_object, all_reduce, broadcast_object_list, get_dist_info, is_main_process
@@ -44,12 +45,23 @@ def own_part() -> slice:
     return slice(rank, None, world_size)
 
 
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Within it mmengine sees a single process, so none of its collectives waits for a rank that is not coming.
+
+    They hide in ordinary calls: its loader of weights from an address holds a barrier.
+    """
+    with mock.patch('mmengine.dist.utils.is_distributed', lambda: False):
+        yield
+
+
 def on_main(work: Callable[[], Result]) -> Result:
-    """Run ``work`` on rank 0. Every rank gets its result, or its :class:`CAGError`."""
+    """Run ``work`` on rank 0, :func:`alone`. Every rank gets its result, or its :class:`CAGError`."""
     outcome: list[Any] = [None, None]
     if is_main_process():
         try:
-            outcome[0] = work()
+            with alone():
+                outcome[0] = work()
         except CAGError as error:
             outcome[1] = error
     broadcast_object_list(outcome)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..errors import CAGError
 from ..records import NewSettings, Settings
+from ..storage.hub import hub_file
 from . import cpu_kernels
 from .encoder import Encoder, three_bands
 from .vit import PATCH, AdaptedLinear, Shape, Transformer, shape_of
@@ -21,25 +22,19 @@ SIZES = {
     'large': Shape(1024, 24, 4096),
     'giant': Shape(1536, 40, 4096, gated=True),
 }
+_REVISIONS = {
+    'small': 'ed25f3a31f01632728cabb09d1542f84ab7b0056',
+    'base': 'f9e44c814b77203eaa57a6bdbbd535f21ede1415',
+    'large': '47b73eefe95e8d44ec3623f8890bd894b6ea2d6c',
+    'giant': '611a9d42f2335e0f921f1e313ad3c1b7178d206d',
+}
 _FILE = 'model.safetensors'
 _LEAST_FAST_WIDTH = 384
 
 
 def dino_weights(size: str = 'small') -> Path:
     """From Hugging Face's cache, into which they are downloaded once."""
-    repository = f'facebook/dinov2-{size}'
-    try:
-        import huggingface_hub as hub
-
-        if isinstance(cached := hub.try_to_load_from_cache(repository, _FILE), str):
-            return Path(cached)
-        hub.get_hf_file_metadata(hub.hf_hub_url(repository, _FILE))  # fails at once where a download would retry
-        return Path(hub.hf_hub_download(repository, _FILE))
-    except Exception as error:  # the hub's errors depend on its version and its HTTP client
-        raise CAGError(
-            f'{_FILE} of {repository} could not be fetched from Hugging Face ({type(error).__name__}). That '
-            'needs the package huggingface_hub and, once, a network.'
-        ) from error
+    return hub_file(f'hf://facebook/dinov2-{size}@{_REVISIONS[size]}/{_FILE}')
 
 
 def read_weights(path: Path) -> tuple[dict[str, Tensor], Shape]:
@@ -114,7 +109,7 @@ class DINOv2(Encoder):
             return dino_weights(self.size)
         except CAGError as error:
             raise CAGError(
-                f'{error} Run `mmseg-cag check CONFIG` on a machine that has one and shares $HF_HOME, or copy the '
+                f'{error} Run `mmseg-cag check CONFIG` on a machine that has a network and shares $HF_HOME, or copy the '
                 "file anywhere and give its path as the DINOv2 backbone's `checkpoint`."
             ) from error
 

@@ -109,8 +109,8 @@ class DINOv2(Encoder):
             return dino_weights(self.size)
         except CAGError as error:
             raise CAGError(
-                f'{error} Run `mmseg-cag check CONFIG` on a machine that has a network and shares $HF_HOME, or copy the '
-                "file anywhere and give its path as the DINOv2 backbone's `checkpoint`."
+                f'{error} Run `mmseg-cag check CONFIG` on a machine that has a network and shares $HF_HOME, or copy '
+                "the file anywhere and give its path as the DINOv2 backbone's `checkpoint`."
             ) from error
 
     def fetch_weights(self) -> None:

@@ -51,7 +51,7 @@ def alone() -> Iterator[None]:
 
     They hide in ordinary calls: its loader of weights from an address holds a barrier.
     """
-    with mock.patch('mmengine.dist.utils.is_distributed', lambda: False):
+    with mock.patch('mmengine.dist.utils.is_distributed', return_value=False):
         yield
 
 

@@ -37,7 +37,6 @@ from ..recovery.forking import worker_options
 from ..recovery.ranks import on_main, require_shared, warn
 from ..recovery.relocation import follow_work_dir
 from ..recovery.resume import changed_keys
-from ..recovery.revisions import keep_begun_recipe
 from .loop import CAGTrainLoop
 from .precision import warn_if_slower
 from .terminal import divert, one_line, wants_one_line
@@ -63,7 +62,6 @@ class CAGRunner(Runner):
         cfg = copy.deepcopy(cfg)
         moved = follow_work_dir(cfg)
         method = apply_method(cfg)
-        kept = keep_begun_recipe(cfg)
         for split in ('val', 'test'):
             if cfg.get(f'{split}_dataloader') is None:
                 cfg[f'{split}_cfg'] = cfg[f'{split}_evaluator'] = None
@@ -81,8 +79,6 @@ class CAGRunner(Runner):
                 runner.logger.info(method)
             if moved:
                 warn(moved)
-            if kept:
-                warn(kept)
         return runner
 
     def setup_env(self, env_cfg: dict) -> None:

@@ -6,18 +6,14 @@ Importing the package fills mmseg's registries, which is what ``custom_imports``
 import os
 import sys
 import warnings
-from functools import partial
 
 from . import stack
 from .config_files import config_path
 from .errors import CAGError
-from .moved import MovedModules, moved_attribute
 from .version import __version__
 
-__getattr__ = partial(moved_attribute, __name__)
 __all__ = ['CAGError', '__version__', 'adapt', 'answer', 'ask', 'config_path', 'load', 'score']
 
-sys.meta_path.insert(0, MovedModules())  # first, or a moved package's modules would be loaded a second time
 # Read as torch loads. By default an idle thread spins for so long that two runs starve each other.
 if 'OMP_WAIT_POLICY' not in os.environ:
     os.environ.setdefault('GOMP_SPINCOUNT', '3000')

@@ -1,9 +1,7 @@
 """Configs, runs and files that several test modules use."""
 
-import importlib
 import json
 import multiprocessing
-import operator
 import os
 import signal
 import socket
@@ -180,18 +178,6 @@ def same_weights(first, second):
 
 def log_text(work_dir):
     return ''.join(path.read_text() for path in sorted(Path(work_dir).glob('2*/*.log')))
-
-
-def missing_names(names):
-    """Those of a release's names, listed by module, that can no longer be imported."""
-    missing = []
-    for path, listed in names.items():
-        for name in listed.split():
-            try:
-                operator.attrgetter(name)(importlib.import_module(path))
-            except AttributeError:
-                missing.append(f'{path}.{name}')
-    return missing
 
 
 def save(path, pixels, **options):

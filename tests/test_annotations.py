@@ -16,8 +16,8 @@ from PIL import Image, ImageDraw
 
 from mmseg_cag import CAGError
 from mmseg_cag.api.initialising import init
-from mmseg_cag.datasets import limits, text_files
 from mmseg_cag.datasets.transforms import load_label
+from mmseg_cag.formats import limits, text_files
 from mmseg_cag.formats.annotations.coco import run_lengths
 from mmseg_cag.formats.annotations.shapes import cover_polygon
 from mmseg_cag.formats.class_list import read_classes

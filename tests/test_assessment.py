@@ -151,7 +151,7 @@ def test_an_images_score_on_paper():
 def test_the_witness_with_more_say_counts_for_more():
     own, other = [[[0, 0, 1, 1]]], [[[0, 1, 1, 1]]]
     evidence = evidence_of(own, own, other)
-    believed = evidence.beliefs(replace(evidence, trust=0.8)).probabilities()
+    believed = evidence.predictions(replace(evidence, added_weights=0.8)).probabilities()
     assert believed[0, 1, 0].tolist() == pytest.approx([0, 0.8, 1, 1], abs=1e-6)
 
 

@@ -10,7 +10,6 @@ import torch
 from helpers import ONE_STAGE, SHORT, blobs, same_weights, save, smoke_config, smoke_model, summary, train, weights
 from mmengine.structures import PixelData
 from mmseg.structures import SegDataSample
-from mmseg_cag.engine.verdict.evidence import Evidence
 from test_parts import batch  # noqa: F401
 
 from mmseg_cag import equations, parts
@@ -18,7 +17,6 @@ from mmseg_cag.cli import main
 from mmseg_cag.datasets.generated import draw_scene
 from mmseg_cag.engine.labelling import passes
 from mmseg_cag.engine.schedule import build_schedule
-from mmseg_cag.engine.verdict.rule import choose, signs
 from mmseg_cag.models.labeller import Labeller
 from mmseg_cag.planning.measure import measure_looks, measure_structures
 from mmseg_cag.planning.plan import DEVICES, appearance_settings, choose_appearance, choose_mirror, make_plan
@@ -132,10 +130,9 @@ def test_one_look_at_the_source_gives_the_means_and_the_modes():
     assert len(calls) == 2
     assert means[:2, 0].tolist() == pytest.approx([20, 150], abs=0.01)
     assert [set(own.round().tolist()) for own in modes[:2, :, 0]] == [{10, 30}, {100, 200}]
-    assert torch.equal(passes.mode_pass(labeller, items, [0, 1], 8), modes)
     calls.clear()
     model.test_cfg = dict(mode='slide', crop_size=(8, 8), stride=(8, 8))  # sixteen tiles, of which nine are sampled
-    passes.mode_pass(labeller, items, [0], 8)
+    list(passes.CellSample(labeller, [0]).taken_from(0, items[0], passes.TILES_AN_IMAGE))
     assert len(calls) == 9
 
 
@@ -182,26 +179,6 @@ def test_a_stage_trains_on_its_turn_of_the_target(tmp_path):
     ]
     order = [Path(name).name[3] for name in read_split(tmp_path / 'split.json').sets['target'].names]
     assert stored == [sorted(order[place] for place in places) for places in ((2, 4), (0, 2, 3))]
-
-
-def evidence(ones, unstable):
-    plain = (np.arange(1000) < ones).astype(np.uint8)[None]
-    return Evidence(plain, (np.arange(1000) < ones - unstable).astype(np.uint8)[None])
-
-
-@pytest.mark.core
-def test_the_verdict_on_paper():
-    source = np.array([0.9, 0.1])
-    found = signs({'pretrain': evidence(100, 20), 'stage1': evidence(205, 0)}, source)
-    assert found['pretrain']['stability'] == pytest.approx(50 * (80 / 100 + 900 / 920), abs=0.01)
-    assert found['stage1']['drift'] == pytest.approx(
-        100 * np.hypot(np.log(2), 2 * np.log(0.905 / 0.8)) / 2**0.5, abs=0.01
-    )
-    assert found['pretrain']['score'] == pytest.approx(found['pretrain']['stability'] + 1)
-    assert found['stage1']['score'] == pytest.approx(100 - 0.17 * found['stage1']['drift'], abs=0.01)
-    for later, chosen in ((evidence(100, 5), 'stage1'), (evidence(250, 40), 'pretrain'), (evidence(0, 0), 'pretrain')):
-        assert choose({'pretrain': evidence(100, 20), 'stage1': later}, source).chosen == chosen
-    assert choose({'pretrain': evidence(100, 20), 'stage1': evidence(0, 0)}, source, labelled=True).chosen == 'stage1'
 
 
 def test_a_harmed_model_is_not_handed_back_and_validation_labels_have_no_say(tmp_path, capsys):

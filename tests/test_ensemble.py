@@ -15,7 +15,6 @@ from mmseg.registry import DATASETS, MODELS
 import mmseg_cag
 from mmseg_cag import CAGError, config_path
 from mmseg_cag.cli import main
-from mmseg_cag.engine import AnchorHook
 from mmseg_cag.engine.assessment.measurement import Prediction
 from mmseg_cag.engine.optim import build_phase_optimizer
 from mmseg_cag.equations.ensemble import fuse, member_weights
@@ -128,20 +127,3 @@ def test_a_phase_without_source_terms_never_loads_the_source(finished_run, monke
     assert not same_weights(weights('run'), weights(finished_run))
     with pytest.raises(CAGError, match='no term with a weight'):
         train(smoke_config('empty', {'train_cfg.pretrain.losses': dict(source_ce=0)}))
-
-
-def test_the_ways_of_earlier_releases_still_work(tmp_path):
-    model, images = MODELS.build(smoke_config('unused', paired(tmp_path)).model).eval(), torch.randn(1, 3, 32, 32)
-    with model.speaking('partner'):
-        alone = model.features_and_logits(images)[1]
-    assert torch.equal(alone, model.partner.features_and_logits(model.for_partner(images))[1])
-    assert not torch.equal(alone, model.features_and_logits(images)[1])
-    assert model.frozen_encoder is model.partner.backbone.encoder
-    hook = AnchorHook(1.0, None, 0.5, 'pixels', 10, None, 3, 2, dict(type='ClassThresholds'), None, None, None, None, 7)
-    assert (hook.margin, hook.prob_threshold, hook.upsample, list(hook.parts), hook.modes) == (
-        1,
-        0.5,
-        2,
-        ['thresholds'],
-        7,
-    )

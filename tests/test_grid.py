@@ -15,7 +15,6 @@ from mmseg_cag.api.exporting import plain_config
 from mmseg_cag.datasets import RandomScaledCrop
 from mmseg_cag.equations.windows import Windows
 from mmseg_cag.models.labeller import Labeller
-from mmseg_cag.parts import MultiView
 
 STRIDES = {
     'smoke': 8, 'folders_cpu': 32, 'auto_cpu': 32, 'auto_gpu': 32, 'gta2cs': 16, 'gta2cs_deeplabv2': 8,
@@ -62,9 +61,8 @@ def test_passes_and_flipped_views_keep_an_edge_in_its_place(side):
 
     model.features_and_logits = block_means
     image = torch.where(torch.arange(side) >= 24, 1.0, -1.0).expand(1, 3, 16, side)
-    for views in (None, MultiView([(1, False), (1, True)])):
-        labels = Labeller(model, views=views, upsample=4).labels(image, torch.zeros(2, 6) - 1)
-        assert labels[:, 0].tolist() == [[0] * 24 + [1] * (side - 24)] * 2
+    labels = Labeller(model, upsample=4).labels(image, torch.zeros(2, 6) - 1)
+    assert labels[:, 0].tolist() == [[0] * 24 + [1] * (side - 24)] * 2
 
 
 @pytest.mark.parametrize(('size', 'upsample'), [(33, 1), (36, 1), (37, 2), (39, 4)])

@@ -8,7 +8,6 @@ import pytest
 from helpers import save, summary
 from mmengine.config import Config
 from mmseg.registry import DATASETS
-from mmseg_cag.cli.class_list import read_classes
 from PIL import Image
 
 from mmseg_cag import CAGError
@@ -16,6 +15,7 @@ from mmseg_cag.cli import main
 from mmseg_cag.config_files import config_text
 from mmseg_cag.datasets.generated import CAR, draw_scene
 from mmseg_cag.datasets.transforms import load_label
+from mmseg_cag.formats.class_list import read_classes
 
 ODD = 'it\'s {{fileDirname}} "x" {{$HOME:y}} {{_base_.model}} \\ <b>'
 FOLDERS = ['--source-images', 'day', '--source-labels', 'masks', '--target-images', 'dusk', '--device', 'cpu']

@@ -1,10 +1,7 @@
 """The two promises. tests/format1 was written by the commit that released format 1, on generated scenes."""
 
-import importlib
 import json
-import operator
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -60,11 +57,3 @@ def test_a_config_from_the_released_init_builds_the_same_network(name):
     state = MODELS.build(Config.fromfile(name).model).state_dict()
     shapes = {key: list(value.shape) for key, value in state.items()}
     assert digest(shapes) == json.loads(Path('weight_shapes.json').read_text())[name]
-
-
-def test_every_released_name_is_still_at_its_import_path():
-    for path, names in json.loads(Path('names.json').read_text()).items():
-        module = importlib.import_module(path)
-        for name in names.split():
-            operator.attrgetter(name)(module)
-    assert importlib.import_module('mmseg_cag.engine.passes') is sys.modules['mmseg_cag.engine.labelling.passes']

@@ -28,9 +28,9 @@ from helpers import (
 )
 from mmengine.runner import Runner
 from mmseg.registry import DATASETS
-from mmseg_cag.engine.batches import Stream
 
 from mmseg_cag import CAGError
+from mmseg_cag.engine.running.batches import Stream
 from mmseg_cag.storage.checkpoints import read_checkpoint
 from mmseg_cag.storage.work_dir import WorkDir
 

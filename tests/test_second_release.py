@@ -1,13 +1,12 @@
 """The two promises for the second release, which wrote tests/release2 from the generated scenes in tests/format1."""
 
-import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import log_text, make_config, missing_names, same_weights, summary, train, weights
+from helpers import log_text, make_config, same_weights, summary, train, weights
 from PIL import Image
 
 import mmseg_cag
@@ -49,7 +48,3 @@ def test_the_work_dir_of_adapt_serves_every_command():
     })  # fmt: skip
     assert summary('adapted')['chosen'] == chosen
     assert same_weights(before, torch.load('adapted/adapted.pth')['state_dict'])
-
-
-def test_every_released_name_is_still_at_its_import_path():
-    assert not missing_names(json.loads(Path('names.json').read_text()))

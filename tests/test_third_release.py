@@ -1,6 +1,5 @@
 """The two promises for the release whose default is a pair of networks. It wrote tests/release3 from generated data."""
 
-import json
 import os
 import shutil
 from importlib import metadata
@@ -9,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import log_text, make_config, missing_names, same_weights, summary, train, weights, write_tiny_dino
+from helpers import log_text, make_config, same_weights, summary, train, weights, write_tiny_dino
 from PIL import Image
 
 import mmseg_cag
@@ -77,7 +76,3 @@ def test_an_adapted_pair_is_judged_by_its_networks_from_before_the_stages():
     )
     assert summary('next')['expected']['mIoU'] == pytest.approx(summary('small')['expected']['mIoU'], abs=7)
     assert Path('next/adapt.1.py').read_text() == '# mine'
-
-
-def test_every_released_name_is_still_at_its_import_path():
-    assert not missing_names(json.loads(Path('names.json').read_text()))

@@ -1,8 +1,5 @@
 """mmseg datasets, wrappers and transforms."""
 
-from functools import partial
-
-from ..moved import moved_attribute
 from .benchmarks import ACDCDataset, CityscapesLabelIdsDataset, GTA5Dataset, SynthiaDataset
 from .concat import ConcatDataset
 from .folder import FolderDataset
@@ -11,7 +8,6 @@ from .named_files import FoggyCityscapesDataset, ISPRSTilesDataset
 from .pseudo_label import PseudoLabelDataset
 from .transforms import RandomClassCrop, RandomScaledCrop
 
-__getattr__ = partial(moved_attribute, __name__)
 __all__ = [
     'ACDCDataset',
     'CityscapesLabelIdsDataset',

@@ -1,8 +1,5 @@
 """Runs the phases: the schedule, the loop, the passes that open a stage, checkpoints and scoring."""
 
-from functools import partial
-
-from ..moved import moved_attribute
 from .assessment import AssessmentHook, EnsembleWeightHook
 from .labelling.anchor_hook import AnchorHook
 from .labelling.calibration import CalibrationHook
@@ -16,7 +13,6 @@ from .running.runner import CAGRunner
 from .running.tuning import CudnnBenchmarkHook
 from .verdict import VerdictHook
 
-__getattr__ = partial(moved_attribute, __name__)
 __all__ = [
     'AnchorHook',
     'AssessmentHook',

@@ -1,8 +1,6 @@
-"""What only the configs and programs of earlier releases use. Nothing else in the package imports from here.
+"""What only the configs of earlier releases use. Importing it registers these parts."""
 
-Importing it registers these parts, and puts the old names back where they were.
-"""
+from ..engine.labelling import refiners
+from . import averaging, briefing, frozen_dino, mean_teacher, opinion  # noqa: F401
 
-from . import aliases
-
-aliases.install()
+refiners._FIRST['opinion'] = briefing.OpinionRefiner

@@ -1,8 +1,5 @@
-"""The segmentor, the record of a step, and the loss terms. The networks' names are here for earlier releases."""
+"""The segmentor, the record of a step, and the loss terms."""
 
-from functools import partial
-
-from ..moved import moved_attribute
 from ..networks.backbones import EfficientNetLite0
 from ..networks.discriminator import DomainDiscriminator
 from ..networks.heads import DeepLabV2Head, DetailHead, PlainDeepLabV3PlusHead
@@ -13,7 +10,6 @@ from .objective import Objective
 from .segmentor import CAGSegmentor
 from .step import Needs, Step, View
 
-__getattr__ = partial(moved_attribute, __name__)
 __all__ = [
     'AnchorDistanceLoss',
     'CAGSegmentor',

@@ -1,8 +1,5 @@
 """The parts of the recipes. Each is registered, and does nothing until a config names it."""
 
-from functools import partial
-
-from ..moved import moved_attribute
 from . import methods  # noqa: F401
 from .appearance import BlurAndNoise, RandomNetworkStyle, ReverseContrast
 from .augment import ClassMix, FeatureDropout, HistogramMatch, PatchMask, PhotometricJitter
@@ -10,8 +7,6 @@ from .labelling import AnchorRecentring, ClassThresholds, Consensus, PlausibleCl
 from .pretrained import PretrainedFeatureLoss
 from .sampling import RareClassSampler, RareClassWeights
 from .teacher import FrozenTeacher
-
-__getattr__ = partial(moved_attribute, __name__)
 
 __all__ = [
     'AnchorRecentring',

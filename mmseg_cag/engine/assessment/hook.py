@@ -130,7 +130,7 @@ class AssessmentHook(Hook):
             names=[names[seen.place[0]] for seen in target],
             temperatures=temperatures,
             members=list(model.members),
-            trust=weights[1] if len(weights) == 2 else weights[1:] or 0.5,
+            added_weights=weights[1] if len(weights) == 2 else weights[1:] or 0.5,
             labelled=bool(domains.target.known),
             adapted=name.startswith('stage'),
         )

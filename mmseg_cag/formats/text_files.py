@@ -1,6 +1,5 @@
 """Read the text and JSON files that people type or export."""
 
-import codecs
 import json
 import re
 from pathlib import Path
@@ -11,23 +10,13 @@ from ..progress import note
 from .limits import MAX_JSON_BYTES
 
 Json = Any  # whatever a user's file holds; its reader checks it
-_MARKS = (
-    (codecs.BOM_UTF32_LE, 'utf-32'), (codecs.BOM_UTF32_BE, 'utf-32'),
-    (codecs.BOM_UTF16_LE, 'utf-16'), (codecs.BOM_UTF16_BE, 'utf-16'),
-)  # fmt: skip
-
-
-def _encoding(content: bytes) -> str:
-    for mark, name in _MARKS:
-        if content.startswith(mark):
-            return name
-    if b'\0' in content[:2]:
-        return 'utf-16-be' if content[0] == 0 else 'utf-16-le'
-    return 'utf-8-sig'
 
 
 def _western(content: bytes) -> str | None:
-    """The text, if it reads as Windows-1252 would be typed: a few accented letters within Latin words."""
+    """The text, if it reads as Windows-1252 would be typed: a few accented letters within Latin words.
+
+    Excel saves CSV so. A class list is too short for a general detector, which takes "vélo" for Chinese.
+    """
     text = content.decode('cp1252', 'replace')
     odd = re.search(r'[^\x00-\x7fÀ-ÖØ-öø-ÿŒœŠšŽž\xa0°µ²–’]|[^\x00-\x7f]{3}|[a-z][À-Þ]', text)
     return None if odd else text
@@ -41,7 +30,7 @@ def read_text(path: Path, limit: int = MAX_JSON_BYTES) -> str:
     except OSError as error:
         raise CAGError(f'{path}: cannot be read ({error.strerror}). Check the path.') from error
     try:
-        text = content.decode(_encoding(content))
+        text = content.decode(json.detect_encoding(content))  # UTF-8, -16 or -32
     except UnicodeDecodeError:
         text = _western(content) or '\0'
         if '\0' not in text:

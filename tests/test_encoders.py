@@ -64,7 +64,10 @@ def test_its_maps_have_the_stated_strides_and_channels(settings):
 def test_it_trains_exactly_what_it_says_and_exports_to_the_same_features(settings):
     encoder, images = built(settings).train(), torch.randn(2, 3, 45, 31)
     before, trained = encoder.fingerprint(), [weight for weight in encoder.parameters() if weight.requires_grad]
-    assert before == built(settings).fingerprint() or 'adapter_rank' in settings
+    twin = built(settings)
+    assert (twin.fingerprint() == before) == ('adapter_rank' not in settings)  # only adapters are drawn at random
+    twin.load_state_dict(encoder.state_dict())
+    assert twin.fingerprint() == before
     assert encoder.frozen == (not trained)
     total = sum(maps[:, 0].mean() for maps in encoder(images))
     if trained:

@@ -21,7 +21,8 @@ from mmseg_cag.engine.schedule import build_schedule
 from mmseg_cag.models import EfficientNetLite0
 from mmseg_cag.networks.backbones import imagenet_weights
 
-REFERENCE = ROOT.parent / 'shared/reference'
+# Recorded from RogerZhangzz/CAG_UDA: its network's keys, and its output on weights drawn from their names.
+REFERENCE = ROOT / 'tests/authors'
 CONFIGS = sorted(path.relative_to(ROOT / 'configs').as_posix() for path in (ROOT / 'configs/cag').rglob('*.py'))
 RESNET = dict(type='ResNetV1c', depth=18, stem_channels=8, base_channels=8)
 LEVELS = dict(in_channels=[8, 16, 32, 64], in_index=[0, 1, 2, 3])
@@ -141,7 +142,6 @@ def test_the_small_backbone_equals_the_network_that_its_weights_come_from():
     torch.testing.assert_close(ours(images)[-1], caught[0], atol=1e-3, rtol=1e-4)
 
 
-@pytest.mark.skipif(not REFERENCE.is_dir(), reason="the outputs of the authors' network are not in ../shared/reference")
 def test_a_converted_checkpoint_gives_the_authors_outputs(capsys):
     state = {}
     for line in (REFERENCE / 'released-network-keys.tsv').read_text().splitlines():

@@ -1,7 +1,6 @@
 """The image encoder of SAM 2.1 (Ravi et al., Apache 2.0), which `--runs third_member` adds to the ensemble."""
 
 import torch.nn.functional as F
-from huggingface_hub import hf_hub_download
 from mmseg.registry import MODELS
 from safetensors.torch import load_file
 from torch import Tensor
@@ -9,7 +8,9 @@ from transformers import Sam2HieraDetConfig, Sam2HieraDetModel
 
 from mmseg_cag.networks import Encoder
 from mmseg_cag.records import Settings
+from mmseg_cag.storage.hub import hub_file
 
+_WEIGHTS = 'hf://facebook/sam2.1-hiera-tiny@de431c4043854a71d8101e17995dfe596bf101a5/model.safetensors'
 _PREFIX, _LAST_STRIDE = 'vision_encoder.backbone.', 32
 
 
@@ -25,7 +26,7 @@ class SAM2Tiny(Encoder):
         self.strides = (_LAST_STRIDE / 2 / zoom,) * len(self.out_channels)
 
     def init_weights(self) -> None:
-        weights = load_file(hf_hub_download('facebook/sam2.1-hiera-tiny', 'model.safetensors'))
+        weights = load_file(hub_file(_WEIGHTS))
         self.network.load_state_dict(
             {key.removeprefix(_PREFIX): value for key, value in weights.items() if key.startswith(_PREFIX)}
         )

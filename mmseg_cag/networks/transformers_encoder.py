@@ -1,6 +1,8 @@
 """Any backbone of Hugging Face's ``transformers``, such as ResNet, ConvNeXt or Swin, as an encoder."""
 
+import contextlib
 import copy
+import functools
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
@@ -11,6 +13,7 @@ from torch import Tensor
 
 from ..errors import CAGError
 from ..records import NewSettings, Settings
+from ..storage.hub import hub_failure
 from .encoder import IMAGENET, Encoder, Normalisation
 
 # These describe a classifier or its files, and play no part in the backbone.
@@ -26,24 +29,25 @@ def _library() -> ModuleType:
     return transformers
 
 
-def _published(checkpoint: str, loader: Any, **options: Any) -> Any:
+def _published(checkpoint: str, revision: str | None, loader: Any, **options: Any) -> Any:
     """Prefers the copy on disk, so that a compute node without a network does not wait for one."""
-    for local in (True, False):
-        try:
-            return loader.from_pretrained(checkpoint, local_files_only=local, trust_remote_code=False, **options)
-        except Exception as error:  # the hub's errors depend on its version and its HTTP client
-            failure = error
-    raise CAGError(
-        f'{checkpoint} is neither a folder nor a model that Hugging Face could serve ({type(failure).__name__}). Run '
-        '`mmseg-cag check CONFIG` on a machine that has a network and shares $HF_HOME, or give a folder.'
-    ) from failure
+    load = functools.partial(loader.from_pretrained, checkpoint, revision=revision, trust_remote_code=False, **options)
+    with contextlib.suppress(OSError, ValueError):
+        return load(local_files_only=True)
+    try:
+        return load()
+    except Exception as error:  # the hub's errors depend on its version and its HTTP client
+        raise CAGError(
+            f'{checkpoint} is neither a folder nor a model that Hugging Face could serve ({hub_failure(error)}). Run '
+            '`mmseg-cag check CONFIG` on a machine that has a network and shares $HF_HOME, or give a folder.'
+        ) from error
 
 
-def _architecture(checkpoint: str | None, architecture: Settings | None) -> NewSettings:
+def _architecture(checkpoint: str | None, revision: str | None, architecture: Settings | None) -> NewSettings:
     if architecture is None:
         if checkpoint is None:
             raise CAGError("TransformersEncoder needs a checkpoint, such as 'microsoft/resnet-50'.")
-        architecture = _published(checkpoint, _library().AutoConfig).to_diff_dict()
+        architecture = _published(checkpoint, revision, _library().AutoConfig).to_diff_dict()
     if 'timm' in str(architecture.get('model_type')):
         raise CAGError("TransformersEncoder does not wrap timm's models. Use mmseg's TIMMBackbone.")
     return {key: value for key, value in architecture.items() if key not in _UNUSED_KEYS and not key.startswith('_')}
@@ -58,6 +62,7 @@ class TransformersEncoder(Encoder):
         architecture: The content of the model's ``config.json``. By default it is read from ``checkpoint``.
         mean, std: Of the images that it was trained on, on a scale of 0 to 1.
         frozen: Train nothing in it.
+        revision: The commit of ``checkpoint`` on Hugging Face. Without one, two machines may get different weights.
     """
 
     def __init__(
@@ -69,11 +74,13 @@ class TransformersEncoder(Encoder):
         std: Sequence[float] = IMAGENET.std,
         frozen: bool = True,
         init_cfg: Any = None,
+        revision: str | None = None,
     ) -> None:
         super().__init__(init_cfg)
-        self.checkpoint, self.frozen, self.normalisation = checkpoint, frozen, Normalisation(mean, std)
+        self.checkpoint, self.revision = checkpoint, revision
+        self.frozen, self.normalisation = frozen, Normalisation(mean, std)
         self.pretrained = bool(checkpoint or init_cfg)
-        self._settings = {**_architecture(checkpoint, architecture), 'out_indices': list(out_indices)}
+        self._settings = {**_architecture(checkpoint, revision, architecture), 'out_indices': list(out_indices)}
         config = _library().AutoConfig.for_model(**copy.deepcopy(self._settings))
         self.network = _library().AutoBackbone.from_config(config).eval()
         outputs = self(torch.zeros(1, 3, _PROBE_SIDE, _PROBE_SIDE))
@@ -91,7 +98,7 @@ class TransformersEncoder(Encoder):
     def _load(self) -> torch.nn.Module:
         assert self.checkpoint is not None
         # Not through AutoBackbone, which asks the hub about the name even where it is a folder.
-        return _published(self.checkpoint, type(self.network), config=copy.deepcopy(self.network.config))
+        return _published(self.checkpoint, self.revision, type(self.network), config=copy.deepcopy(self.network.config))
 
     def fetch_weights(self) -> None:
         if self.checkpoint is not None and not self.init_cfg:
@@ -105,8 +112,9 @@ class TransformersEncoder(Encoder):
 
     @classmethod
     def standalone(cls, settings: Settings) -> NewSettings:
-        kept = {key: value for key, value in settings.items() if key != 'checkpoint'}
-        return {**kept, 'architecture': _architecture(settings.get('checkpoint'), settings.get('architecture'))}
+        kept = {key: value for key, value in settings.items() if key not in ('checkpoint', 'revision')}
+        architecture = _architecture(settings.get('checkpoint'), settings.get('revision'), settings.get('architecture'))
+        return {**kept, 'architecture': architecture}
 
     def output_settings(self) -> Settings:
         return self._settings

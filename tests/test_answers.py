@@ -8,22 +8,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import BLOB_CLASSES, blobs, provide_dino, same_weights, summary, train, weights, write_tiny_dino
+from helpers import BLOB_CLASSES, blobs, provide_dino, summary, train, write_tiny_dino
 from mmseg.apis import inference_model, init_model
 
 import mmseg_cag
 from mmseg_cag import CAGError
 from mmseg_cag.answers.images import Place, TargetImages
 from mmseg_cag.answers.pool import read_pool
-from mmseg_cag.api.answering import open_interview
 from mmseg_cag.api.configs import load_config
 from mmseg_cag.api.existing_model import adapt_model
 from mmseg_cag.cli import main
 from mmseg_cag.equations.windows import Windows
 from mmseg_cag.models import segmentor
-from mmseg_cag.storage.answers import Answer, read_answers
+from mmseg_cag.storage.answers import read_answers
 from mmseg_cag.storage.files import read_arrays
-from mmseg_cag.storage.pseudo_labels import read_pseudo_labels
 
 # This person calls the discs bars, which no unlabelled image could reveal.
 MEANT = np.array([0, 2, 2])
@@ -47,6 +45,13 @@ def write_csv(path, rows):
         writer = csv.DictWriter(file, list(rows[0]))
         writer.writeheader()
         writer.writerows(rows)
+
+
+def lay_out_releases(root, *folders):
+    for folder in folders:
+        shutil.copytree(Path(__file__).parent / folder, root, dirs_exist_ok=True)
+    for path in (*root.rglob('*.py'), *root.rglob('answers.json')):
+        path.write_text(path.read_text().replace('FIXTURE', root.as_posix()))
 
 
 @pytest.fixture(scope='module')
@@ -134,21 +139,17 @@ def test_points_that_the_person_chose_mend_their_place_and_never_vouch(run, pair
     assert mmseg_cag.load(run).predict(image)[y, x] == 0
 
 
-def test_training_on_the_answers(run):
-    before, expected = weights(run), summary(run)['expected']
-    assert main(['answer', 'run', '--train']) == 0
-    assert same_weights(before, weights(run))
-    assert not torch.equal(*(state['decode_head.conv_seg.weight'] for state in (before, weights(run, 'corrected'))))
-    assert (summary(run)['answers']['trained_on'], summary(run)['expected']) == (60, expected)
-    for given in read_answers(run / 'answers/answers.json').answers[-1:]:
-        labels = read_pseudo_labels(run / f'answers/trained/stage1/pseudo_labels/{Path(given.point.image).name}.png')[1]
-        y, x = (int((value + 0.5) * len(labels) / 64) for value in (given.point.y, given.point.x))
-        assert BLOB_CLASSES[labels[y, x]] == given.name
-    image, labels = blobs(7)
-    assert np.mean(mmseg_cag.load(run).predict(image)[labels == 1] == 2) > 0.7
-    with open_interview(run) as interview:  # as the page goes on after training
-        interview.record([Answer(interview.images.point(place), 'bar', True) for place in interview.questions(3)])
-        assert len(interview.outcome().correction.sums[0].points) == 63
+def test_a_model_that_was_trained_on_its_answers_predicts_the_same(tmp_path, capsys):
+    """``trained_on_answers`` has what `answer --train` of 994173a left for prediction in a work dir of ``format1``."""
+    lay_out_releases(tmp_path, 'format1', 'trained_on_answers')
+    told = mmseg_cag.load('finished').predict(min(Path('dusk').iterdir()), probabilities=True)
+    assert np.abs(told - np.load('probabilities.npy')).max() < 0.01
+    assert main(['report', 'finished']) == 0
+    assert 'Training has seen the answers' in Path('finished/report.html').read_text()
+    with pytest.raises(CAGError, match='Leave out train=True'):
+        mmseg_cag.answer('finished', train=True)
+    assert mmseg_cag.answer('finished', train=False).answers['count'] == 12
+    assert 'came from `answer --train`' in capsys.readouterr().err
 
 
 def test_a_resumed_run_keeps_its_answers_until_its_model_changes(run, capsys):
@@ -187,14 +188,11 @@ def test_files_of_a_later_release_or_damaged_ones_are_refused(run):
     [('format1', 'finished'), ('release2', 'adapted'), ('release3', 'small'), ('release3', 'adapted')],
 )
 def test_the_work_dirs_of_the_releases_can_be_asked_about(release, name, tmp_path):
-    for folder in ('format1', release):  # the second release ran on the first one's images
-        shutil.copytree(Path(__file__).parent / folder, tmp_path, dirs_exist_ok=True)
-    for path in tmp_path.rglob('*.py'):
-        path.write_text(path.read_text().replace('FIXTURE', tmp_path.as_posix()))
+    lay_out_releases(tmp_path, 'format1', release)  # the second release ran on the first one's images
     write_tiny_dino('dino.st', depth=1)
     last = mmseg_cag.load(name).classes[-1]
     rows = [{**row, 'class': last} for row in mmseg_cag.ask(name, 12)]
-    assert mmseg_cag.answer(name, rows, train=name != 'small').answers['count'] == 12
+    assert mmseg_cag.answer(name, rows).answers['count'] == 12
     segmenter = mmseg_cag.load(name)
     told = [segmenter.predict(row['image'])[row['y'], row['x']] for row in rows]
     assert np.mean(np.array(segmenter.classes)[told] == last) > 0.5

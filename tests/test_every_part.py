@@ -50,7 +50,6 @@ def everything():
         own = dict(teacher=teacher, sampler=samplers[number % len(samplers)], losses=taught if teacher else {})
         changes |= {f'train_cfg.stage{number}': own, 'train_cfg.num_stages': number}
     given = {hook['type'] for hook in smoke_config('unused').default_hooks.values()} | {'PatientRuntimeInfoHook'}
-    given.add('AnswerLabelsHook')  # it takes AnchorHook's place in `answer --train`, which runs in one process
     return changes, [name for name in ours(HOOKS) if name not in given]
 
 

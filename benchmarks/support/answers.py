@@ -17,7 +17,6 @@ import torch
 from mmseg.registry import DATASETS
 from torch import Tensor
 
-import mmseg_cag
 from mmseg_cag.answers.choosing import ROUND
 from mmseg_cag.answers.images import Place
 from mmseg_cag.answers.interview import Interview
@@ -64,7 +63,7 @@ def labels_of(info: Entry) -> np.ndarray:
 class Person:
     def __init__(self, interview: Interview, infos: Sequence[Entry]) -> None:
         by_path = {os.path.realpath(info['img_path']): info for info in infos}
-        self.interview, self.random, places = interview, np.random.default_rng(0), interview.asking.pool.places
+        self.interview, self.random, places = interview, np.random.default_rng(0), interview.pool.places
         paths = {image: os.path.realpath(interview.images.paths[image]) for image in set(places[:, 0].tolist())}
         self.labels = {image: labels_of(by_path[path]) for image, path in paths.items()}
         self.truth = np.array([self.labels[image][row, column] for image, row, column in places.tolist()])
@@ -78,13 +77,13 @@ class Person:
         return Answer(self.interview.images.point(place), None if label == IGNORE else classes[label], asked)
 
     def pick(self, chances: np.ndarray, count: int) -> list[Place]:
-        pool = self.interview.asking.pool
+        pool = self.interview.pool
         chances = chances.astype(float)
-        chances[self.interview.observations(pool).rows.numpy()] = 0
+        chances[self.interview.observations().rows.numpy()] = 0
         return list(map(pool.place, self.random.choice(len(pool), count, replace=False, p=chances / chances.sum())))
 
     def round(self, way: str, count: int) -> list[Answer]:
-        interview, pool = self.interview, self.interview.asking.pool
+        interview, pool = self.interview, self.interview.pool
         if way == 'questions':
             return list(map(self.answer, interview.questions(count)))
         predicted = interview.fit().correction.on_rows(pool.descriptors, pool.logits[:, 0]).argmax(1).numpy()
@@ -99,7 +98,6 @@ class Person:
 class Validation:
     """A weighted sample of the validation pixels, so that a correction is scored without running the networks."""
 
-    points: dict[str, Tensor]  # rows and columns, by image
     labels: Tensor
     weights: Tensor
     descriptors: Tensor
@@ -108,20 +106,20 @@ class Validation:
     @classmethod
     def of(cls, interview: Interview, infos: Sequence[Entry]) -> 'Validation':
         infos = [infos[place] for place in evenly(len(infos), _SCORED_IMAGES)]
-        subject, random, points, columns = interview.asking, torch.Generator().manual_seed(0), {}, []
+        random, columns = torch.Generator().manual_seed(0), []
         for info in infos:
-            [tile] = tiles_of(subject.predictor, info['img_path'], 0)
-            outputs, labels = Outputs.of(subject.predictor.model, tile), torch.tensor(labels_of(info)).long()
+            [tile] = tiles_of(interview.predictor, info['img_path'], 0)
+            outputs, labels = Outputs.of(interview.predictor.model, tile), torch.tensor(labels_of(info)).long()
             known = (labels != IGNORE).nonzero()
             drawn = known[torch.randint(len(known), [_DRAWN_AN_IMAGE], generator=random)]
             pairs = labels[tuple(drawn.T)] * IGNORE + outputs.logits_at(drawn).argmax(1)
             chances = pairs.bincount()[pairs] ** -0.5  # rare confusions are drawn more often, and weigh less
             rows = torch.multinomial(chances, _SCORED_PIXELS // len(infos), True, generator=random)
-            chosen = points[info['img_path']] = drawn[rows]
+            chosen = drawn[rows]
             weights = len(known) * chances.mean() / chances[rows]
-            descriptors = subject.pool.descriptor(outputs.features_at(chosen))
+            descriptors = interview.pool.descriptor(outputs.features_at(chosen))
             columns.append((labels[tuple(chosen.T)], weights, descriptors, outputs.logits_at(chosen)))
-        return cls(points, *map(torch.cat, zip(*columns, strict=True)))
+        return cls(*map(torch.cat, zip(*columns, strict=True)))
 
     def _miou(self, predicted: Tensor) -> float:
         count = self.logits.shape[1]
@@ -131,10 +129,6 @@ class Validation:
     def score(self, correction: Correction | None = None) -> float:
         logits = self.logits if correction is None else correction.on_rows(self.descriptors, self.logits)
         return self._miou(logits.argmax(1))
-
-    def score_model(self, segmenter: Segmenter) -> float:
-        predicted = [segmenter.predict(path)[tuple(points.numpy().T)] for path, points in self.points.items()]
-        return self._miou(torch.from_numpy(np.concatenate(predicted)).long())
 
 
 def simulate(person: Person, validation: Validation, way: str, draw: int) -> Iterator[Stored]:
@@ -153,29 +147,21 @@ def simulate(person: Person, validation: Validation, way: str, draw: int) -> Ite
             yield {**row, 'count': count}
 
 
-def measure(shift: Shift, run: Path, folder: Path, draws: int, train: bool) -> Stored:
+def measure(shift: Shift, run: Path, folder: Path, draws: int) -> Stored:
     """In ``folder``, which is a copy of ``run``. What has been measured before is read from there."""
     path = folder / 'simulated.json'
     found = read_json(path) if path.exists() else {}
-    if found.get('draws') == draws and ('trained' in found or not train):
+    if found.get('draws') == draws:
         return found
     if not folder.exists():
         shutil.copytree(run, folder, copy_function=os.link)  # the product replaces files, and never edits one
-    shutil.rmtree(folder / 'answers/trained', ignore_errors=True)
     with open_interview(folder) as interview:
-        segmenter = interview.asking.predictor
+        segmenter = interview.predictor
         assert isinstance(segmenter, Segmenter)
         person = Person(interview, labelled(segmenter, shift.target))
         validation = Validation.of(interview, labelled(segmenter, shift.val))
-        if found.get('draws') != draws:
-            rows = [row for way in WAYS for draw in range(draws) for row in simulate(person, validation, way, draw)]
-            found = {'draws': draws, 'before': validation.score(), 'rows': rows}
-            write_json(path, found)
-        if train:
-            next(row for row in simulate(person, validation, 'questions', 0) if row['count'] == USUAL)
-    if train:
-        mmseg_cag.answer(folder, train=True)
-        write_json(path, found := {**found, 'trained': validation.score_model(mmseg_cag.load(folder))})
+        rows = [row for way in WAYS for draw in range(draws) for row in simulate(person, validation, way, draw)]
+    write_json(path, found := {'draws': draws, 'before': validation.score(), 'rows': rows})
     return found
 
 
@@ -223,9 +209,6 @@ def report(results: Stored) -> str:
     before = [found['measured'] for found in results.values()]
     rows = [['mIoU before', *(f'{value:.1f}' for value in (*before, np.mean(before))), '']]
     rows += [line(f'{count}, {way}', _gains(results, way, count)) for way in WAYS for count in COUNTS]
-    if all('trained' in found for found in results.values()):
-        rows.append(line(f'{USUAL}, the first draw', _gains(results, 'questions', USUAL)[:, :1]))
-        rows.append(line('and --train', np.array([[found['trained'] - found['before']] for found in results.values()])))
     header = ['answers', 'score: error', 'range', 'held', 'gain of adapting: error', 'its range', 'held in it']
     return '\n\n'.join(
         [
@@ -255,7 +238,6 @@ def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument('--out', type=Path, default=Path('work_dirs/answers'), help='on the same file system')
     parser.add_argument('--shifts', nargs='+', help='as for `shifts`')
     parser.add_argument('--draws', type=int, default=3, help="of the person's slips")
-    parser.add_argument('--train', action='store_true', help=f"also train on the first draw's {USUAL} answers")
     parser.add_argument('--curve', type=Path, metavar='FILE.png')
     args = parser.parse_args(words)
     results = {}
@@ -263,7 +245,7 @@ def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
         if not finished(run := args.work_dir / shift.name / 'adapt/seed0'):
             raise SystemExit(f'{run} has not finished. Run `accuracy.py shifts --runs adapt --seeds 0` first.')
         scores = [phase['metrics']['mIoU'] for phase in read_json(run / 'summary.json')['phases']]
-        found = measure(shift, run, args.out / shift.name, args.draws, args.train)
+        found = measure(shift, run, args.out / shift.name, args.draws)
         results[shift.name] = {**found, 'measured': scores[-1], 'adapting': scores[-1] - scores[0]}
     print(report(results))
     if args.curve:

@@ -16,8 +16,7 @@ from ..models.correction import Correction
 from ..records import Stored
 from ..report.pictures import kept_apart, outlined
 from .images import Place, TargetImages
-from .interview import Subject
-from .pool import sampled_tiles
+from .pool import Pool, sampled_tiles
 from .tiles import Outputs, Predictor, Tile
 
 _PREVIEWS = 6
@@ -30,8 +29,7 @@ _JPEG = [cv2.IMWRITE_JPEG_QUALITY, 92]
 class Preview:
     tile: Tile
     photo: np.ndarray
-    before: Outputs  # of the run's model
-    after: Outputs  # of the network that is corrected, which is another one after --train
+    outputs: Outputs  # before any correction
 
 
 def _size(shape: tuple[int, ...], longest: float) -> tuple[int, int]:
@@ -54,7 +52,7 @@ def _jpeg(photo: np.ndarray) -> bytes:
 class Album:
     """A page for each tile that questions come from. A few of them also show predictions."""
 
-    def __init__(self, predictor: Predictor, delivered: Subject, images: TargetImages) -> None:
+    def __init__(self, predictor: Predictor, pool: Pool, images: TargetImages) -> None:
         meta = predictor.model.dataset_meta
         self.palette = kept_apart(meta['palette'])
         self._clear = [index for index, name in enumerate(meta['classes']) if is_background(name)]
@@ -62,18 +60,16 @@ class Album:
         self.pages: list[Stored] = []
         self.previews: dict[int, Preview] = {}
         self._tiles: list[Tile] = []
-        shown = set(_places_to_preview(delivered, _PREVIEWS))
+        shown = set(_places_to_preview(pool, _PREVIEWS))
         for index, tile in enumerate(sampled_tiles(predictor, images, 'Preparing the pictures')):
             self.pictures['photo', index] = _jpeg(_photo(tile.pixels[tile.area], _PHOTO_SIDE))
             self.pictures['whole', index] = _jpeg(_photo(tile.pixels, _WHOLE_SIDE))
             self.pages.append(_page(index, tile, images))
             self._tiles.append(_without_pixels(tile))
             if any(map(tile.holds, shown)):
-                before = Outputs.of(predictor.model, tile)
-                after = before if delivered.predictor is predictor else Outputs.of(delivered.predictor.model, tile)
                 photo = _photo(tile.pixels[tile.area], _PREVIEW_SIDE, enlarge=True)
-                self.previews[index] = Preview(self._tiles[-1], photo, before, after)
-                self._draw('before', index, before, None)
+                self.previews[index] = Preview(self._tiles[-1], photo, Outputs.of(predictor.model, tile))
+                self._draw('before', index, None)
 
     def page_of(self, place: Place) -> int:
         return next(index for index, tile in enumerate(self._tiles) if tile.holds(place))
@@ -82,21 +78,21 @@ class Album:
         return self.pages[index]
 
     def draw_after(self, index: int, correction: Correction | None) -> None:
-        self._draw('after', index, self.previews[index].after, correction)
+        self._draw('after', index, correction)
 
-    def _draw(self, kind: str, index: int, outputs: Outputs, correction: Correction | None) -> None:
+    def _draw(self, kind: str, index: int, correction: Correction | None) -> None:
         shown = self.previews[index]
-        logits = outputs.logits_on(shown.tile.area, _size(shown.photo.shape, _CORRECTED_CELLS)[::-1], correction)
+        logits = shown.outputs.logits_on(shown.tile.area, _size(shown.photo.shape, _CORRECTED_CELLS)[::-1], correction)
         enlarged = torch.nn.functional.interpolate(logits[None], shown.photo.shape[:2], mode='bilinear')[0]
         labels = enlarged.max(0)[1].byte().numpy()
         self.pictures[kind, index] = _jpeg(outlined(shown.photo, labels, self.palette, self._clear))
 
 
-def _places_to_preview(subject: Subject, count: int) -> list[Place]:
+def _places_to_preview(pool: Pool, count: int) -> list[Place]:
     """A pixel in each of some tiles. The pool is dense where there is something to see, so few of them are blank."""
-    rows = (subject.pool.weights > 0).nonzero()[:, 0]
-    rows = rows[subject.pool.weights[rows] <= subject.pool.weights[rows].quantile(0.25)]
-    return [subject.pool.place(int(rows[place])) for place in evenly(len(rows), count)]
+    rows = (pool.weights > 0).nonzero()[:, 0]
+    rows = rows[pool.weights[rows] <= pool.weights[rows].quantile(0.25)]
+    return [pool.place(int(rows[place])) for place in evenly(len(rows), count)]
 
 
 def _without_pixels(tile: Tile) -> Tile:

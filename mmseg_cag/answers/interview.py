@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 
@@ -14,7 +13,7 @@ from ..models.correction import Correction, with_correction
 from ..progress import note
 from ..records import Stored
 from ..report import write_report
-from ..storage.answers import Answer, AnswerFile, update_summary, write_answers
+from ..storage.answers import Answer, AnswerFile, corrected_result, update_summary, write_answers
 from ..storage.checkpoints import read_checkpoint, save_checkpoint
 from ..storage.files import plain, write_json
 from ..storage.work_dir import CORRECTED, WorkDir
@@ -24,16 +23,6 @@ from .images import Place, TargetImages
 from .judging import judge, mean_confidence
 from .pool import Pool
 from .tiles import Outputs, Predictor, Tile
-
-
-@dataclass
-class Subject:
-    """A model that can be corrected."""
-
-    predictor: Predictor
-    checkpoint: Path
-    calibration: Calibration
-    pool: Pool
 
 
 @dataclass(frozen=True)
@@ -47,17 +36,16 @@ class Outcome:
 
 @dataclass
 class Interview:
-    """After ``--train`` there are two models. The trained one has seen the answers, so they cannot vouch for it."""
-
     files: WorkDir
     images: TargetImages
     stored: AnswerFile
     classes: list[str]
-    asking: Subject  # the run's model, which chooses the questions and is scored
-    delivered: Subject  # the same, or the one that was trained on the answers
+    predictor: Predictor  # the run's model, without a correction
+    phase: str  # that it is from
+    calibration: Calibration
+    pool: Pool
     label_free: Expectation  # of the run's model
     first: str | None  # the run's first phase, unless its model is from that one
-    trained_on: int = 0  # answers
 
     def __post_init__(self) -> None:
         self._fitted: tuple[str, Fit] | None = None
@@ -71,57 +59,54 @@ class Interview:
     def record(self, answers: Sequence[Answer]) -> None:
         self.replace_answers(self.stored.with_answers(answers).answers)
 
-    def add_place(self, place: Place, tile: Tile, before: Outputs, after: Outputs) -> None:
-        """A point outside the pools, with the outputs of :attr:`asking` and :attr:`delivered` on its tile."""
-        self.asking.pool = self.asking.pool.with_points(tile, before, [place])
-        self.delivered.pool = self.delivered.pool.with_points(tile, after, [place])
+    def add_place(self, place: Place, tile: Tile, outputs: Outputs) -> None:
+        """A point outside the pool, with the model's ``outputs`` on its tile."""
+        self.pool = self.pool.with_points(tile, outputs, [place])
 
-    def observations(self, pool: Pool) -> Observations:
+    def observations(self) -> Observations:
         usable = usable_answers(self.stored, self.images, self.classes)
         rows = [
-            (pool.rows[place], IGNORE if answer.name is None else self.classes.index(answer.name), answer.asked)
+            (self.pool.rows[place], IGNORE if answer.name is None else self.classes.index(answer.name), answer.asked)
             for place, answer in usable.items()
         ]
         rows, labels, asked = torch.tensor(rows, dtype=torch.long).reshape(-1, 3).T
         return Observations(rows, labels, asked.bool())
 
-    def _fit(self, subject: Subject) -> Fit:
-        return fit_correction(subject.pool, self.observations(subject.pool), subject.calibration.temperature)
-
     def fit(self) -> Fit:
-        """Of the run's model."""
         if self._fitted is None or self._fitted[0] != self.stored.digest:
-            self._fitted = self.stored.digest, self._fit(self.asking)
+            fit = fit_correction(self.pool, self.observations(), self.calibration.temperature)
+            self._fitted = self.stored.digest, fit
         return self._fitted[1]
 
     def questions(self, count: int) -> list[Place]:
         """The same for the same answers. There are fewer where the pool has run out."""
-        pool = self.asking.pool
-        return list(map(pool.place, choose_questions(pool, self.observations(pool), self.fit().belief, count)))
+        return list(map(self.pool.place, choose_questions(self.pool, self.observations(), self.fit().belief, count)))
 
     def outcome(self) -> Outcome:
-        seen, calibration = self.observations(self.asking.pool), self.delivered.calibration
-        judgement = judge(self.asking.pool, self.fit(), self.label_free, self.classes)
+        seen, judgement = self.observations(), judge(self.pool, self.fit(), self.label_free, self.classes)
         answers = {
             'count': int(seen.named.sum()),
             'cannot_tell': int((~seen.named).sum()),
-            'trained_on': self.trained_on,
             **judgement.summary(self.first),
         }
         if not answers['count']:
-            return Outcome(None, judgement.expected, answers, calibration, self.stored.digest)
-        correction = (self.fit() if self.delivered is self.asking else self._fit(self.delivered)).correction
-        overall = judgement.expected.overall
-        offset = None if overall is None else overall.value - mean_confidence(self.delivered.pool, correction)
-        calibration = dataclasses.replace(calibration, temperature=1, offset=offset)
+            return Outcome(None, judgement.expected, answers, self.calibration, self.stored.digest)
+        correction, overall = self.fit().correction, judgement.expected.overall
+        offset = None if overall is None else overall.value - mean_confidence(self.pool, correction)
+        calibration = dataclasses.replace(self.calibration, temperature=1, offset=offset)
         return Outcome(correction, judgement.expected, answers, calibration, self.stored.digest)
 
     def save(self, outcome: Outcome) -> None:
         """``result.json`` comes after the model, and is what puts it to use."""
-        files, base = self.files, self.asking.checkpoint.parent.name
+        files, base = self.files, self.phase
+        if corrected_result(files, base).get('answers', {}).get('trained_on'):
+            note(
+                'warning: the corrected model came from `answer --train`, and now gives way to a correction of the '
+                f"run's own model. The trained networks stay in {files.answers.with_name('trained')}."
+            )
         result: Stored = {'base': base, 'digest': outcome.digest, 'answers': outcome.answers}
         if outcome.correction is not None:
-            checkpoint = read_checkpoint(self.delivered.checkpoint)
+            checkpoint = read_checkpoint(files.model(base))
             state = with_correction(checkpoint['state_dict'], outcome.correction)
             save_checkpoint(files.model(CORRECTED), state, checkpoint['meta'])
             result |= {'expected': outcome.expected.summary(), 'calibration': plain(vars(outcome.calibration))}

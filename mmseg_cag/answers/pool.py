@@ -90,16 +90,8 @@ def _sample(tile: Tile, outputs: Outputs, gaps: np.ndarray | None, count: int) -
     return points[chosen], weights * pixels_each
 
 
-def _sample_of(pool: Pool, tile: Tile) -> tuple[Tensor, Tensor]:
-    rows = ((pool.places[:, 0] == tile.image) & (pool.weights > 0)).nonzero()[:, 0].tolist()
-    rows = [row for row in rows if tile.holds(pool.place(row))]
-    return pool.places[rows, 1:], pool.weights[rows]
-
-
-def gather_pool(
-    predictor: Predictor, images: TargetImages, first: Predictor | None = None, like: Pool | None = None
-) -> Pool:
-    """``first`` is the model of the run's first phase, if that is another one. ``like`` dictates the pixels."""
+def gather_pool(predictor: Predictor, images: TargetImages, first: Predictor | None = None) -> Pool:
+    """``first`` is the model of the run's first phase, if that is another one."""
     places, weights, features, logits, classes = [], [], [], [], []
     count = _POINTS // min(len(images.askable), TILES)
     for image, group in itertools.groupby(
@@ -108,7 +100,7 @@ def gather_pool(
         tiles, gaps = list(group), predictor.gaps(images.paths[image])
         for tile in tiles:
             outputs = Outputs.of(predictor.model, tile)
-            points, weight = _sample_of(like, tile) if like else _sample(tile, outputs, gaps, count // len(tiles))
+            points, weight = _sample(tile, outputs, gaps, count // len(tiles))
             if len(points):
                 places.append(torch.cat([torch.full((len(points), 1), tile.image), points], 1))
                 weights.append(weight)

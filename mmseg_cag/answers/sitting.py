@@ -34,7 +34,7 @@ class Sitting:
     ACTIONS = ('answer', 'mistake', 'undo', 'continue')
 
     def __init__(self, interview: Interview) -> None:
-        self.interview, self.album = interview, Album(interview.asking.predictor, interview.delivered, interview.images)
+        self.interview, self.album = interview, Album(interview.predictor, interview.pool, interview.images)
         self._steps: list[_Step] = []
         self._review: Stored | None = None
         self._turn = 0  # counts the changes, so that a second tab cannot answer a question that it does not show
@@ -104,7 +104,7 @@ class Sitting:
         rows, columns = (range(span.start, span.stop) for span in preview.tile.area)
         place = Place(preview.tile.image, _number(request, 'row', rows), _number(request, 'column', columns))
         self._record(place, self._class_in(request), asked=False)
-        self.interview.add_place(place, preview.tile, preview.before, preview.after)
+        self.interview.add_place(place, preview.tile, preview.outputs)
         self._look_back()
 
     def _look_back(self) -> None:

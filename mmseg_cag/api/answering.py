@@ -2,35 +2,29 @@
 
 import contextlib
 import os
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from mmengine.config import Config
-
 from ..answers import table
 from ..answers.choosing import ROUND
 from ..answers.images import TargetImages
-from ..answers.interview import Interview, Subject, note_unusable, usable_answers
+from ..answers.interview import Interview, note_unusable, usable_answers
 from ..answers.pool import Pool, gather_pool, read_pool, with_places, write_pool
 from ..answers.server import PageServer
 from ..answers.sitting import Sitting
-from ..answers.training import STAGE, training_config
 from ..engine.assessment.estimate import expect, too_thin
-from ..errors import CAGError, DamagedFileError, raise_faults
-from ..models.correction import with_correction
+from ..errors import CAGError, raise_faults
 from ..networks.encoder import cache_features
 from ..progress import note
 from ..records import Stored
 from ..storage.answers import AnswerFile, read_answers, write_answers
-from ..storage.checkpoints import read_checkpoint, save_checkpoint, stored_classes, weights_digest
+from ..storage.checkpoints import weights_digest
 from ..storage.feature_store import FeatureStore
-from ..storage.files import digest, read_json, write_json
+from ..storage.files import digest
 from ..storage.locks import try_lock
-from ..storage.work_dir import INITIAL, WorkDir
+from ..storage.work_dir import WorkDir
 from .predicting import Segmenter
-from .running import train as run_training
 from .trained import finished_phases, load_config, uncorrected_phase
 
 Folder = str | os.PathLike[str]
@@ -53,16 +47,14 @@ class _Run:
     """A work dir whose answers this process may change."""
 
     def __init__(self, files: WorkDir) -> None:
-        self.files, self.folder, self.base = files, files.answers.parent, uncorrected_phase(files.root)
+        self.files, self.base = files, uncorrected_phase(files.root)
         self.cfg = load_config(files.config)
         self.stored, self.images = read_answers(files.answers), TargetImages(self.cfg)
-        self.segmenter = self._open(self.cfg, files.model(self.base))
-        self.classes, self.weights = self.segmenter.classes, weights_digest(self.segmenter.model)
-        self.trained = WorkDir(self.folder / 'trained')
-        self.trained_record = self.trained.root / 'trained_on.json'
+        self.segmenter = self._open(self.base)
+        self.classes = self.segmenter.classes
 
-    def _open(self, cfg: Config, checkpoint: Path) -> Segmenter:
-        segmenter = Segmenter(cfg, checkpoint)
+    def _open(self, phase: str) -> Segmenter:
+        segmenter = Segmenter(self.cfg, self.files.model(phase))
         segmenter.model.correction = None  # a run may have begun from another run's corrected model
         cache_features(segmenter.model, 0, FeatureStore(self.files.features, _FEATURE_BYTES))
         return segmenter
@@ -71,60 +63,35 @@ class _Run:
         write_answers(self.files.answers, stored)
         self.stored = stored
 
-    def _subject(self, segmenter: Segmenter, path: Path, first: str | None, like: Pool | None = None) -> Subject:
+    def _pool(self, first: str | None) -> Pool:
+        segmenter, path = self.segmenter, self.files.answers.with_name('pool.npz')
         images = [(self.images.contents[index], index) for index in self.images.askable]
-        pixels = like and like.places[like.weights > 0].sum(0)
-        origin = digest([weights_digest(segmenter.model), segmenter.loader, segmenter.steps, images, first, pixels])
-        if (stored := read_pool(path, origin)) is None:
-            earlier = None if first is None else self._open(self.cfg, self.files.model(first))
-            pool = gather_pool(segmenter, self.images, earlier, like)
-        else:
-            pool = stored
+        origin = digest([weights_digest(segmenter.model), segmenter.loader, segmenter.steps, images, first])
+        stored = read_pool(path, origin)
+        pool = stored or gather_pool(segmenter, self.images, None if first is None else self._open(first))
         places = list(usable_answers(self.stored, self.images, self.classes))
         if (pool := with_places(pool, segmenter, self.images, places)) is not stored:
             write_pool(path, pool, origin)
-        return Subject(segmenter, segmenter.checkpoint, segmenter.reviewer.calibration, pool)
+        return pool
 
-    def _trained_on(self) -> int:
-        """The answers that have trained the run's present model."""
-        with contextlib.suppress(DamagedFileError):
-            record = read_json(self.trained_record)
-            if record['weights'] == self.weights and self.trained.model(STAGE).exists():
-                return record['count']
-        return 0
-
-    def interview(self, with_trained: bool = True) -> Interview:
+    def interview(self) -> Interview:
         note_unusable(self.stored, self.images, self.classes)
         first = finished_phases(self.files)[0]
         earlier = None if first == self.base else first
-        asking = delivered = self._subject(self.segmenter, self.folder / 'pool.npz', earlier)
-        if trained_on := with_trained and self._trained_on():
-            # Its pool has the same pixels, so that the answer to any question can correct it.
-            trained = self._open(self.cfg, self.trained.model(STAGE))
-            delivered = self._subject(trained, self.trained.root / 'pool.npz', None, like=asking.pool)
         reviewer = self.segmenter.reviewer
         label_free = expect(reviewer.evidence, reviewer.source_only) if reviewer.evidence else too_thin('it has none')
         return Interview(
-            self.files, self.images, self.stored, self.classes, asking, delivered, label_free, earlier, int(trained_on)
+            files=self.files,
+            images=self.images,
+            stored=self.stored,
+            classes=self.classes,
+            predictor=self.segmenter,
+            phase=self.base,
+            calibration=reviewer.calibration,
+            pool=self._pool(earlier),
+            label_free=label_free,
+            first=earlier,
         )
-
-    def train(self, interview: Interview) -> None:
-        """Always from the run's own model, so that training twice gives what training once does."""
-        if not any(given.name for given in self.stored.answers):
-            raise CAGError(f'{self.files.root} has no answers to train on. Run `mmseg-cag ask` first.')
-        folder, points = self.folder / 'training', dict[str, list[list[int]]]()
-        for place, given in usable_answers(self.stored, self.images, self.classes).items():
-            if given.name is not None:
-                entry = [place.row, place.column, self.classes.index(given.name)]
-                points.setdefault(self.images.paths[place.image], []).append(entry)
-        shutil.rmtree(folder, ignore_errors=True)
-        save_checkpoint(teacher := folder / 'correction.pth', with_correction({}, interview.fit().correction), {})
-        run_training(training_config(self.cfg, self.files, self.segmenter.checkpoint, folder, teacher, points))
-        shutil.rmtree(folder / INITIAL, ignore_errors=True)  # a copy of the run's model
-        record = {'weights': self.weights, 'count': sum(map(len, points.values()))}
-        write_json(folder / self.trained_record.name, record)
-        shutil.rmtree(self.trained.root, ignore_errors=True)
-        folder.rename(self.trained.root)
 
 
 @contextlib.contextmanager
@@ -165,7 +132,7 @@ def ask(work_dir: Folder, count: int = ROUND, out: Folder | None = None) -> list
     with _opened(work_dir) as run:
         if out is not None and Path(out).is_file() and Path(out).stat().st_size:
             _refuse_to_lose(Path(out), run)
-        points = list(map(run.images.point, run.interview(with_trained=False).questions(count)))
+        points = list(map(run.images.point, run.interview().questions(count)))
         if len(points) < count:
             note(f'warning: only {len(points)} points are left to ask about.')
         run.keep(AnswerFile(run.stored.answers, list(dict.fromkeys([*points, *run.stored.questions]))))
@@ -180,9 +147,11 @@ def answer(
     """Add the ``answers``, a CSV file or rows as :func:`ask` gives them, and correct the model by all that there are.
 
     Args:
-        train: Then train a further stage on them.
+        train: Must be False. The answers correct the model, and train no network.
         strict: Raise an error that names any bad rows, after the good ones have been added and applied.
     """
+    if train:
+        raise CAGError('Training on the answers gained nothing over the correction, and is gone. Leave out train=True.')
     rows = table.read_rows(Path(answers)) if isinstance(answers, (str, os.PathLike)) else table.as_rows(answers or ())
     with _opened(work_dir) as run:
         found, known = table.answers_in(rows, run.images, run.classes, run.stored.questions), set(run.stored.answers)
@@ -193,24 +162,10 @@ def answer(
         run.keep(run.stored.with_answers(found.answers))
         interview = run.interview()
         interview.save(outcome := interview.outcome())
-        if train and not found.faults:
-            run.train(interview)
-            interview = run.interview()
-            interview.save(outcome := interview.outcome())
-            _write_adapted(run, interview)
     if strict:
         raise_faults(found.faults, shown=len(found.faults))
     added = len(set(run.stored.answers) - known)
     return Answered(added, found.blank, outcome.answers, outcome.expected.summary(), found.faults)
-
-
-def _write_adapted(run: _Run, interview: Interview) -> None:
-    """``adapt`` left weights for the user's own config. No correction fits in those, but the training does."""
-    if (given := run.files.root / 'adapted.pth').exists():
-        keys, trained = read_checkpoint(given)['state_dict'], read_checkpoint(interview.delivered.checkpoint)
-        state = {key: value for key, value in trained['state_dict'].items() if key in keys}
-        save_checkpoint(path := run.trained.root / given.name, state, {'dataset_meta': stored_classes(trained)})
-        note(f'{path} has the trained weights for your own config, without the correction.')
 
 
 def serve(work_dir: Folder, port: int = 0, ready: Callable[[PageServer], None] | None = None) -> Stored:

@@ -40,7 +40,7 @@ from .trained import load_config, load_model, open_trained, trained_files, uncor
 def _open(config: Path, checkpoint: Path | None) -> Given:
     cfg, checkpoint = open_trained(config, checkpoint)
     if checkpoint.parent.name == CORRECTED:
-        note(f'Training drops the correction in {checkpoint}. What `answer --train` has taught its networks stays.')
+        note(f'Training drops the correction in {checkpoint}.')
     return given_model.open_given(cfg, WorkDir(config).config if config.is_dir() else config, checkpoint)
 
 

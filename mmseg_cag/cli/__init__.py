@@ -79,7 +79,6 @@ def build_parser() -> argparse.ArgumentParser:
     answer = command('answer', 'correct the model by the answers')
     answer.add_argument('work_dir', type=Path)
     answer.add_argument('file', type=Path, nargs='?', metavar='FILE.csv', help='the questions, with their classes')
-    answer.add_argument('--train', action='store_true', help='then train a further stage on all answers')
 
     suggest = command('suggest', 'name the target images whose labels would help most')
     suggest.add_argument('work_dir', type=Path)

@@ -9,7 +9,7 @@ from ..report.outcome import outcome_cards
 
 
 def run(args: argparse.Namespace) -> None:
-    found = answer(args.work_dir, args.file, args.train, strict=False)
+    found = answer(args.work_dir, args.file, strict=False)
     if args.file is not None:
         print(f'Added {found.added} answers.' + (f' {found.blank} rows have no class.' if found.blank else ''))
     for question, head, text in outcome_cards(found.expected, found.answers):
@@ -17,6 +17,5 @@ def run(args: argparse.Namespace) -> None:
     if found.answers['count']:
         print('predict, score, export and load now use the corrected model. --phase gives an earlier one.')
     if found.faults:
-        skipped = ', and so was the training' if args.train else ''
-        note(f'The rows below were left out{skipped}. Mend them and give the file again: no row counts twice.')
+        note('The rows below were left out. Mend them and give the file again: no row counts twice.')
     raise_faults(found.faults, shown=len(found.faults))

@@ -23,7 +23,7 @@ def quality(expected: Stored, answers: Stored) -> tuple[str, str]:
     if not answers.get('vouching'):
         return head, f'This is the score that was expected without answers. {early}'
     text = f'Judged on {answers["vouching"]} answers, each against a model that was corrected without it.'
-    if answers['trained_on']:
+    if answers.get('trained_on'):  # in a stored summary, after `answer --train`
         text += ' Training has seen the answers, so they cannot judge it: this is the score before it.'
     return head, f'{text} {MEANING}'
 

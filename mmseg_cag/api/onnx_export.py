@@ -18,6 +18,8 @@ from torch.overrides import TorchFunctionMode
 from ..datasets.union import kind_of
 from ..errors import CAGError
 from ..formats.levels import EACH, PERCENTILES
+from ..inference import predicted_logits
+from ..models.decoding import for_each_class
 from ..progress import note
 from ..records import Settings
 from ..storage.files import FORMAT, write_bytes
@@ -106,7 +108,7 @@ class _WholeModel(nn.Module):
         for member in self.model.members.values():
             member.channels_last = False
         self.reading, self.bands, self.resize = segmenter.reading, segmenter.bands, resize
-        self.stride = self.model.stride(self.bands)
+        self.model.stride(self.bands)  # which is measured once, and must not be traced
 
     def _levels(self, image: Tensor) -> Tensor:
         taken = self.reading.indices(max(self.reading.bands or [self.bands]), False, 'The input')
@@ -135,17 +137,9 @@ class _WholeModel(nn.Module):
         model, levels = self.model, self._levels(image)
         mean, std = model.input_scaling()
         inputs = ((levels if self.resize is None else self._resized(levels, self.resize)) - mean) / std
-        height, width = inputs.shape[2:]
-        rows, columns = ((self.stride - side % self.stride) % self.stride for side in (height, width))
-        padded = F.pad(inputs, (0, columns, 0, rows))
         with _PoolingAsProducts():
-            logits = (
-                model.features_and_logits(padded)[1] if model.correction is None else model.correction(model, padded)
-            )
-        logits = F.interpolate(logits, padded.shape[2:], mode='bilinear', align_corners=model.align_corners)
-        logits = F.interpolate(
-            logits[:, :, :height, :width], image.shape[2:], mode='bilinear', align_corners=model.align_corners
-        )
+            logits = for_each_class(model.heads[-1], predicted_logits(model, inputs))
+        logits = F.interpolate(logits, image.shape[2:], mode='bilinear', align_corners=model.align_corners)
         return logits.argmax(1), *([] if self.temperature is None else [(logits / self.temperature).softmax(1)])
 
 

@@ -4,14 +4,14 @@ import contextlib
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from mmengine.config import Config
-from mmengine.dataset import Compose, pseudo_collate
+from mmengine.dataset import Compose
 from mmengine.device import get_device
 from mmseg.registry import TRANSFORMS
 from torch import Tensor
@@ -26,13 +26,19 @@ from ..formats.kinds.video import VIDEOS
 from ..formats.levels import Raster, Reading
 from ..formats.names import split_ending, split_slice
 from ..formats.volumes import open_volume
+from ..inference import TiledModel, predicted_pieces
 from ..models import CAGSegmentor
 from ..models.decoding import for_each_class
-from ..models.labeller import Labeller
 from ..planning.data import UNEVEN_PIXELS
 from ..records import Item, Settings
 from ..storage.model_file import is_model_file, read_description
 from .trained import load_config, load_model, open_trained, trained_files
+
+
+def _resized(logits: Tensor, size: Sequence[int], model: CAGSegmentor) -> Tensor:
+    if logits.shape[1:] == tuple(size):
+        return logits
+    return F.interpolate(logits[None], tuple(size), mode='bilinear', align_corners=model.align_corners)[0]
 
 
 def _classes_at(logits: Tensor, size: Sequence[int], model: CAGSegmentor) -> np.ndarray:
@@ -42,48 +48,25 @@ def _classes_at(logits: Tensor, size: Sequence[int], model: CAGSegmentor) -> np.
     best = logits.new_full(tuple(size), -torch.inf)
     classes = torch.zeros_like(best, dtype=torch.uint8)
     for index, scores in enumerate(logits):
-        scores = F.interpolate(scores[None, None], tuple(size), mode='bilinear', align_corners=model.align_corners)[
-            0, 0
-        ]
+        scores = _resized(scores[None], size, model)[0]
         classes.masked_fill_(scores > best, index)
         torch.maximum(best, scores, out=best)
     return classes.cpu().numpy()
 
 
-def _soften(logits: Tensor, out: np.ndarray, model: CAGSegmentor, temperature: float) -> None:
-    """Fill (C, H, W) ``out`` with probabilities."""
-    logits = F.interpolate(logits[None].float(), out.shape[1:], mode='bilinear', align_corners=model.align_corners)
-    out[:] = (logits[0] / temperature).softmax(0).cpu().numpy()
-
-
 @torch.no_grad()
 def _pieces(model: CAGSegmentor, item: Item, size: Sequence[int]) -> Iterator[tuple[Box, Tensor]]:
-    """Boxes that cover an image of ``size``, each with logits for every class, at a scale of their own."""
+    """Boxes that cover an image of ``size``, each with logits for every class. A large one's keep the working scale."""
     working = item['inputs'].shape[-2:]
-    if max(size[0] * size[1], working.numel()) <= model.whole_pixels:
-        logits = model.test_step(pseudo_collate([item]))[0].seg_logits.data
-        logits = logits.logit(1e-6) if len(logits) == 1 else logits  # mmseg has taken a single channel's sigmoid
-        yield (slice(0, size[0]), slice(0, size[1])), for_each_class(model.heads[-1], logits)
-        return
-    for box, logits in Labeller(model).predicted_pieces(item, size):
+    is_small = max(size[0] * size[1], working.numel()) <= model.whole_pixels
+    for box, logits in predicted_pieces(model, working, partial(TiledModel(model).images, item)):
         rows, columns = (
             slice(round(span.start * full / side), round(span.stop * full / side))
             for span, full, side in zip(box, size, working, strict=True)
         )
         if rows.stop > rows.start and columns.stop > columns.start:
-            yield (rows, columns), logits
-
-
-def _prepared(pipeline: Compose, image: np.ndarray) -> Item:
-    return pipeline({'img': image, 'img_shape': image.shape[:2], 'ori_shape': image.shape[:2]})
-
-
-def segment(model: CAGSegmentor, pipeline: Compose, image: np.ndarray) -> np.ndarray:
-    """Class indices at the size of ``image``, which is as :func:`read_image` gives it."""
-    labels = np.empty(image.shape[:2], np.uint8)
-    for box, logits in _pieces(model, _prepared(pipeline, image), labels.shape):
-        labels[box] = _classes_at(logits, labels[box].shape, model)
-    return labels
+            logits = for_each_class(model.heads[-1], logits[0].float())
+            yield (rows, columns), _resized(logits, size, model) if is_small else logits
 
 
 def reading_of(loader: Settings) -> Reading | None:
@@ -108,7 +91,9 @@ class Segmenter:
             self.steps = [{'type': 'Resize', 'scale_factor': scale, 'keep_ratio': True}] + [
                 step for step in self.steps if 'Resize' not in kind_of(step)
             ]
-        self.reading, self._pipeline = reading_of(self.loader), Compose(self.steps)
+        self.reading = reading_of(self.loader)
+        # Labels must lie on the image as it was given.
+        self._pipeline = Compose([step for step in self.steps if kind_of(step) != 'RandomFlip'])
         self.classes: list[str] = list(self.model.dataset_meta.get('classes', ()))
         self.palette: list[list[int]] = self.model.dataset_meta.get('palette', [])
 
@@ -163,11 +148,11 @@ class Segmenter:
 
     def prepared(self, pixels: np.ndarray) -> Item:
         """What :meth:`read` gave, at the working scale."""
-        return _prepared(self._pipeline, pixels)
+        return self._pipeline({'img': pixels, 'img_shape': pixels.shape[:2], 'ori_shape': pixels.shape[:2]})
 
     def segment(self, pixels: np.ndarray) -> np.ndarray:
         """The labels of what :meth:`read` gave."""
-        return segment(self.model, self._pipeline, pixels)
+        return self.analyse(pixels)[0]
 
     def is_volume(self, path: str) -> bool:
         return self.reading is not None and split_slice(path)[1] is None and slices_of(path, self.reading) != [path]
@@ -184,12 +169,13 @@ class Segmenter:
         reviewed: bool = False,
     ) -> tuple[np.ndarray, Review | None]:
         """:meth:`segment`, with 255 in the ``gaps``. It fills any (C, H, W) ``probabilities``, with NaN there."""
-        model, labels, item = self.model, np.empty(pixels.shape[:2], np.uint8), _prepared(self._pipeline, pixels)
+        model, labels, item = self.model, np.empty(pixels.shape[:2], np.uint8), self.prepared(pixels)
         with self.reviewer.watching() if reviewed else contextlib.nullcontext() as watch:
             for box, logits in _pieces(model, item, labels.shape):
                 labels[box] = _classes_at(logits, labels[box].shape, model)
                 if probabilities is not None:
-                    _soften(logits, probabilities[(..., *box)], model, self.reviewer.temperature)
+                    softened = _resized(logits, labels[box].shape, model) / self.reviewer.temperature
+                    probabilities[(..., *box)] = softened.softmax(0).cpu().numpy()
                 if watch is not None:
                     watch.add(logits, labels[box])
             review = watch.review() if watch else None

@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 
 from ..api.predicting import load
-from ..api.predicting import segment as segment
 from ..api.prediction_files import REVIEW, predict_files
 from ..errors import raise_faults
 

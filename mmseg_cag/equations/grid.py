@@ -32,13 +32,16 @@ def pixel_rows(maps: Tensor) -> Tensor:
     return maps.float().flatten(2).transpose(1, 2)
 
 
-def pad_to(images: Tensor, multiple: int, least: Sequence[int] = (0, 0)) -> Tensor:
-    """Add zeros below and to the right, up to sides that reach ``least`` and divide by ``multiple``."""
-    rows, columns = (
-        -(-max(side, smallest) // multiple) * multiple - side
-        for side, smallest in zip(images.shape[-2:], least, strict=True)
-    )
-    return F.pad(images, (0, columns, 0, rows)) if rows or columns else images
+def pad_to(images: Tensor, multiple: int, least: Sequence[int] = (0, 0), value: float = 0) -> Tensor:
+    """Add ``value`` below and to the right, up to sides that reach ``least`` and divide by ``multiple``."""
+
+    def missing(side: int, smallest: int) -> int:
+        # While a model is traced for ONNX its sides are tensors, and no branch may depend on them.
+        reached = side.clamp(min=smallest) if isinstance(side, Tensor) else max(side, smallest)
+        return (reached + multiple - 1) // multiple * multiple - side
+
+    rows, columns = map(missing, images.shape[-2:], least)
+    return F.pad(images, (0, columns, 0, rows), value=value) if torch.jit.is_tracing() or rows or columns else images
 
 
 def _select(maps: Tensor, axis: int, index: Tensor) -> Tensor:

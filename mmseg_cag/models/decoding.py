@@ -99,5 +99,7 @@ def in_head_form(head: BaseDecodeHead, logits: Tensor) -> Tensor:
 
 
 def for_each_class(head: BaseDecodeHead, logits: Tensor) -> Tensor:
-    """(C, h, w) from ``head``'s own logits. A binary head's single channel is set against its threshold."""
-    return torch.cat([torch.full_like(logits, head.threshold).logit(1e-6), logits]) if len(logits) == 1 else logits
+    """(..., C, h, w) from ``head``'s own logits. A binary head's single channel is set against its threshold."""
+    if head.out_channels > 1:
+        return logits
+    return torch.cat([torch.full_like(logits, float(torch.tensor(head.threshold).logit(1e-6))), logits], dim=-3)

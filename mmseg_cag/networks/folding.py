@@ -17,6 +17,8 @@ from mmseg.models.backbones.resnet import BasicBlock, Bottleneck, ResNet
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from ..compat.sync_norm import CPUSyncBatchNorm
+
 
 def _candidates(module: nn.Module) -> Iterator[tuple[nn.Module | None, nn.Module | None]]:
     forward = type(module).forward
@@ -51,7 +53,7 @@ def _norm_forward(norm: _BatchNorm, maps: Tensor) -> Tensor:
 
 
 def _tolerant_forward(norm: _BatchNorm, maps: Tensor) -> Tensor:
-    shared = isinstance(norm, nn.SyncBatchNorm) and get_world_size() > 1
+    shared = isinstance(norm, (nn.SyncBatchNorm, CPUSyncBatchNorm)) and get_world_size() > 1
     if norm.training and maps.numel() == maps.shape[1] and norm.track_running_stats and not shared:
         assert norm.running_mean is not None
         assert norm.running_var is not None

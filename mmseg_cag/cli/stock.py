@@ -18,6 +18,7 @@ from mmseg.visualization import SegLocalVisualizer
 from ..api.configs import load_config
 from ..api.methods import method_names, with_method
 from ..engine import CAGRunner
+from ..engine.recovery.failures import ending_together
 from ..errors import CAGError
 
 
@@ -117,7 +118,8 @@ def run_tool(name: str, arguments: Sequence[str]) -> None:
             function, mend = _MENDS[path.stem]
             main = runpy.run_path(str(path))['main']
             main.__globals__[function] = mend(main.__globals__[function])
-            main()
+            with ending_together():
+                main()
         else:
             runpy.run_path(str(path), run_name='__main__')
     finally:

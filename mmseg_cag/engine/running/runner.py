@@ -20,6 +20,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
+from ...compat.sync_norm import sync_on_cpu
 from ...config_files import config_text
 from ...datasets.check import entries, shared_images
 from ...datasets.union import with_zero_label_settled
@@ -33,6 +34,7 @@ from ...storage.work_dir import WorkDir
 from ..labelling.anchor_hook import AnchorHook
 from ..methods import apply_method
 from ..optim import amp_dtype, with_member_rates
+from ..recovery.failures import ending_together
 from ..recovery.forking import worker_options
 from ..recovery.ranks import on_main, require_shared, warn
 from ..recovery.relocation import follow_work_dir
@@ -71,7 +73,7 @@ class CAGRunner(Runner):
             if cfg[f'{split}_dataloader'].get('persistent_workers'):
                 # Idle workers would die of a scheduler's SIGTERM and take the unsaved run with them.
                 cfg[f'{split}_dataloader']['persistent_workers'] = False
-        with one_line(wants_one_line(cfg)) as held:
+        with ending_together(), one_line(wants_one_line(cfg)) as held:
             runner = super().from_cfg(cfg)
             for warning in held:
                 runner.logger.info(warning)
@@ -136,11 +138,11 @@ class CAGRunner(Runner):
     def wrap_model(self, model_wrapper_cfg: Any, model: nn.Module) -> nn.Module:
         if model_wrapper_cfg is not None:
             raise CAGError('model_wrapper_cfg is not supported. Remove it; find_unused_parameters is a top-level key.')
-        if not self.distributed or get_device() == 'cpu':
-            model = revert_sync_batchnorm(model)
-        elif self.cfg.get('sync_bn'):
+        if self.world_size == 1:
+            return revert_sync_batchnorm(model).to(get_device())
+        if self.cfg.get('sync_bn'):
             model = convert_sync_batchnorm(model, self.cfg.sync_bn)
-        return model.to(get_device())
+        return sync_on_cpu(model) if get_device() == 'cpu' else model.to(get_device())
 
     def register_hooks(self, default_hooks: Any = None, custom_hooks: Any = None) -> None:
         with config_key('default_hooks or custom_hooks'):
@@ -160,10 +162,11 @@ class CAGRunner(Runner):
                     'This config has no labelled validation images to test on. Label some, and run `mmseg-cag score '
                     'WORK_DIR IMAGES --labels DIR`; or give `init` --val-images and --val-labels.'
                 )
-        return super().test()
+        with ending_together():
+            return super().test()
 
     def train(self) -> nn.Module:
-        with one_line(wants_one_line(self.cfg)) as held:
+        with ending_together(), one_line(wants_one_line(self.cfg)) as held:
             console.say(f'The full log is in {self.log_dir}')
             try:
                 return self._train()

@@ -1,5 +1,7 @@
 """The iterations of one phase."""
 
+import inspect
+
 import torch
 from mmengine.device import get_device
 from mmengine.dist import all_reduce, broadcast, is_distributed
@@ -21,6 +23,10 @@ from ..schedule import Phase
 from .batches import Batches, Stream, derive_seed
 from .domains import Domains
 from .readings import GRADIENT_NORM, Readings, StepTerms
+
+# torch 2.13 has renamed the argument.
+_RENAMED = 'forward_sync_buffers' in inspect.signature(torch.nn.parallel.DistributedDataParallel).parameters
+_SYNC_BUFFERS = 'forward_sync_buffers' if _RENAMED else 'broadcast_buffers'
 
 
 def rate_scale(settings: Settings | None, batch: int) -> float:
@@ -76,8 +82,8 @@ class PhaseTrainer:
             self._wrapped = MMDistributedDataParallel(
                 model,
                 device_ids=[torch.cuda.current_device()] if get_device() == 'cuda' else None,
-                broadcast_buffers=self._phase.objective.freeze_bn != 'all',
                 find_unused_parameters=runner.cfg.get('find_unused_parameters', False),
+                **{_SYNC_BUFFERS: self._phase.objective.freeze_bn != 'all'},
             )
         runner.model, runner.optim_wrapper = self._wrapped, self.optim_wrapper
         if self._sampler is not None:

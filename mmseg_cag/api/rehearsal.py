@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import statistics
 import sys
 import tempfile
@@ -14,13 +15,16 @@ from pathlib import Path
 import torch
 from mmengine.config import Config
 from mmengine.device import get_device
+from mmengine.dist import all_gather_object, barrier, get_world_size, is_main_process
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
+from mmengine.runner import runner as runner_module
 
 from .. import progress
 from ..datasets.cache import SCENE_BYTES
 from ..datasets.transforms import load_image
 from ..engine import CachedFeaturesHook, CAGRunner, CAGTrainLoop, PhaseCheckpointHook
+from ..engine.recovery.ranks import on_main
 from ..engine.running.cached_features import ENCODING
 from ..engine.running.terminal import one_line
 from ..engine.schedule import Phase
@@ -36,11 +40,13 @@ _FAST_STEPS, _FAST_WEIGHTS = 16, 10**7  # a small network gets more steps, since
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """Expected for the whole run, in one process."""
+    """Expected for the whole run, on as many ranks as rehearsed it."""
 
     seconds: float
-    peak_bytes: int  # on a CUDA GPU, its memory; otherwise this process's
+    peak_bytes: int  # on a CUDA GPU, its memory; otherwise a process's. Of the rank that needs most.
     disk_bytes: int
+    ranks: int
+    step_seconds: float  # in the last phase, with its loading and its collectives
 
 
 class _Stopwatch(Hook):
@@ -116,6 +122,12 @@ def _size(path: Path) -> int:
     return sum(file.stat().st_size for file in path.rglob('*') if file.is_file())
 
 
+def join_ranks(cfg: Config) -> None:
+    """Begin the process group of ``cfg.launcher``, as a runner would."""
+    # By way of the module, in which ``compat`` has put a form that also works without a GPU.
+    runner_module.init_dist(cfg.launcher, **cfg.get('env_cfg', {}).get('dist_cfg', {}))
+
+
 @contextlib.contextmanager
 def group_of_one() -> Iterator[None]:
     """A process group, in which each phase wraps the model in DDP as it does on a cluster."""
@@ -131,10 +143,35 @@ def group_of_one() -> Iterator[None]:
         dist.destroy_process_group()
 
 
+@contextlib.contextmanager
+def _scratch_folder(cfg: Config) -> Iterator[str]:
+    """Ranks on several nodes must share it, so theirs lies beside the work dir."""
+
+    def make() -> str:
+        if ranks == 1:
+            return tempfile.mkdtemp()
+        parent = Path(cfg.get('work_dir') or 'work_dirs/run').absolute().parent
+        parent.mkdir(parents=True, exist_ok=True)
+        return tempfile.mkdtemp(prefix='.rehearsal', dir=parent)
+
+    ranks = get_world_size()
+    folder = on_main(make)
+    try:
+        yield folder
+    finally:
+        if is_main_process():
+            shutil.rmtree(folder, ignore_errors=True)
+
+
 def rehearse(cfg: Config) -> Rehearsal:
-    """Every phase under DDP, both passes, a validation and a resume, on this device and in a temporary folder."""
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, one_line(True), group_of_one():
-        small = on_few_images(cfg, _IMAGES, f'{folder}/run')
+    """Every phase under DDP, both passes, a validation and a resume, in a temporary folder.
+
+    In a process group, call it on every rank. The steps then take the collectives that the run's will.
+    """
+    with _scratch_folder(cfg) as folder, one_line(True), group_of_one():
+        ranks = get_world_size()
+        small = on_few_images(cfg, _IMAGES * ranks, f'{folder}/run')
+        small.launcher = cfg.get('launcher', 'none') if ranks > 1 else 'none'
         whole = build_runner(
             Config({**small.to_dict(), **_loaders(cfg), 'work_dir': f'{folder}/whole'}, format_python_code=False)
         )
@@ -179,7 +216,8 @@ def rehearse(cfg: Config) -> Rehearsal:
         seconds += watch.validation * (growth('Checking val') * (1 + validations / len(lengths)) - 1)
         seconds += statistics.mean(watch.snapshots or [0]) * (snapshots - len(watch.snapshots))
         for name, taken in watch.steps.items():
-            seconds += statistics.median(taken[_COLD_STEPS:] or taken) * (lengths[name] - len(taken))
+            step = statistics.median(taken[_COLD_STEPS:] or taken)
+            seconds += step * (lengths[name] - len(taken))
         saved = [path.stat().st_size for name in lengths for path in files.snapshots(name)]
         kept = snapshots if saver.max_keep_ckpts < 0 else min(snapshots, saver.max_keep_ckpts)
         labels = sum(_size(files.pseudo_labels(name)) for name in lengths)
@@ -187,10 +225,12 @@ def rehearse(cfg: Config) -> Rehearsal:
         disk += _size(files.features) * (growth(ENCODING) - 1)
         peak = _peak_bytes() + cache + features * (growth(ENCODING) - 1) * (get_device() != 'cuda')
 
-        files.model(list(lengths)[-1]).unlink()  # as if the job had been killed in its last phase
+        peak = max(all_gather_object(peak))  # which also keeps rank 0 from changing files that another is measuring
+        on_main(files.model(list(lengths)[-1]).unlink)  # as if the job had been killed in its last phase
         small.resume = True
         build_runner(small).train()
-    return Rehearsal(round(seconds, 1), int(peak), int(disk))
+        barrier()  # the folder may go only when every rank has finished
+    return Rehearsal(round(seconds, 1), int(peak), int(disk), ranks, round(step, 4))
 
 
 def _loaders(cfg: Config) -> dict[str, object]:

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import importlib
 import io
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -56,6 +57,12 @@ def build_parser() -> argparse.ArgumentParser:
     check.add_argument('config', type=Path)
     check.add_argument('--json', action='store_true', help='print the findings as JSON')
     check.add_argument('--rehearse', action='store_true', help='run a little of every phase; estimate time and memory')
+    check.add_argument(
+        '--launcher',
+        choices=['none', 'pytorch', 'slurm', 'mpi'],
+        default='pytorch' if 'TORCHELASTIC_RUN_ID' in os.environ else 'none',
+        help='rehearse on all ranks of this launcher; torchrun needs no flag',
+    )
     check.add_argument('--method', help='check it as `train --method` would run it')
     check.add_argument('--cfg-options', nargs='+', action='extend', default=[], metavar='KEY=VALUE')
 

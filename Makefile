@@ -3,7 +3,7 @@ CONDA ?= $(firstword $(foreach name,micromamba mamba conda,$(shell command -v $(
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install demo test lint test-onedl test-mmcv21
+.PHONY: install demo test test-families lint test-onedl test-mmcv21
 
 install: $(READY)
 
@@ -16,7 +16,11 @@ demo: $(READY)
 	$(BIN)/mmseg-cag demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not families'
+
+# The other families of shipped configs, at full width and on two ranks.
+test-families: $(READY)
+	$(BIN)/pytest -q -m families
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -45,5 +49,3 @@ test-onedl: .venv-onedl/.installed
 
 test-mmcv21: .venv-mmcv21/.installed
 	.venv-mmcv21/bin/pytest -q -n 2 --dist worksteal -m 'core or compiled_ops'
-
-test-torch21: test-mmcv21

@@ -52,6 +52,7 @@ def _run(role: str, environments: Sequence[Mapping[str, str]], folder: Path) -> 
     program = _ON_THE_CPU + _WORK if role == 'reference' else _WORK
     command = [sys.executable, '-c', program, role, get_device(), str(folder)]
     inherited = {name: value for name, value in os.environ.items() if name not in ('RANK', 'LOCAL_RANK', 'WORLD_SIZE')}
+    inherited['TORCH_HOME'] = str(folder)
     log, results = folder / f'{role}.log', folder / f'{role}.jsonl'
     with log.open('w') as output, contextlib.ExitStack() as stack:
         processes = []

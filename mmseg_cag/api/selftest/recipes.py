@@ -1,8 +1,10 @@
-"""The two recipes of the self-test: shipped configs, on tiny networks with random weights and generated scenes."""
+"""The two recipes of the self-test: shipped configs, on tiny networks with random weights, and generated scenes."""
 
 from pathlib import Path
 
+import torch
 from mmengine.config import Config
+from mmseg.registry import MODELS
 
 from ...config_files import config_path
 from ...records import NewSettings
@@ -28,7 +30,7 @@ def _scenes(folder: Path) -> NewSettings:
 
 def _paper() -> NewSettings:
     return {
-        'model.backbone': {'depth': 18, 'stem_channels': 8, 'base_channels': 8, 'multi_grid': None, 'init_cfg': None},
+        'model.backbone': {'depth': 18, 'stem_channels': 8, 'base_channels': 8, 'multi_grid': None},
         'model.decode_head': {'in_channels': 64, 'channels': 16, 'c1_in_channels': 8, 'c1_channels': 8},
         'model.discriminator.channels': (8, 8),
         'optim_wrapper.optimizer.lr': 0.05,
@@ -83,6 +85,20 @@ def tiny_config(recipe: str, gpu: bool, folder: Path, name: str, amp: bool = Fal
         }
     )
     return cfg
+
+
+def fill_cache(cfg: Config, cache: Path) -> None:
+    """Put random weights into the ``$TORCH_HOME`` ``cache``, as if the backbone's had been downloaded.
+
+    The config keeps its address, so the ranks load it in the way that a real run does.
+    """
+    settings = dict(cfg.model.backbone)
+    if (address := (settings.pop('init_cfg', None) or {}).get('checkpoint')) is not None:
+        torch.manual_seed(0)
+        backbone, path = MODELS.build(settings), cache / 'hub/checkpoints' / address.rpartition('/')[2]
+        backbone.init_weights()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        torch.save(backbone.state_dict(), path)
 
 
 def stage_from(cfg: Config, checkpoint: Path) -> Config:

@@ -21,7 +21,7 @@ from ...engine.recovery.ranks import STOPPED, on_main
 from ...storage.checkpoints import weights_digest
 from ...storage.pseudo_labels import read_pseudo_labels
 from ..running import build_runner
-from .recipes import RECIPES, STAGE_STEPS, stage_from, tiny_config
+from .recipes import RECIPES, STAGE_STEPS, fill_cache, stage_from, tiny_config
 
 # The largest gap of a loss, as a share of the total, and of the labels; without and with mixed precision. A GPU's fp32
 # convolutions may round as TF32.
@@ -88,6 +88,7 @@ class Runs:
     def reference(self) -> Iterator[Check]:
         source = self.config('source')
         source.merge_from_dict({'train_cfg.warmup': None, 'train_cfg.num_stages': 0})
+        fill_cache(source, self.folder)
         _train(source)
         losses, _ = _train(self.stage('cpu'))
         (self.folder / f'{self.recipe}.json').write_text(json.dumps(losses[0]))

@@ -14,7 +14,6 @@ from PIL import Image
 
 import mmseg_cag
 from mmseg_cag import CAGError
-from mmseg_cag.api import predicting
 from mmseg_cag.api.initialising import init
 from mmseg_cag.cli import main
 from mmseg_cag.datasets import cache, transforms
@@ -197,8 +196,7 @@ def test_tiles_and_scenes_get_one_scale():
 @pytest.fixture
 def small_windows(monkeypatch):
     monkeypatch.setattr(segmentor, 'LARGE_WINDOWS', Windows((64, 64), (32, 32)))
-    for module in (segmentor, predicting):
-        monkeypatch.setattr(module, 'WHOLE_PIXELS', 64 * 64)
+    monkeypatch.setattr(segmentor, 'WHOLE_PIXELS', 64 * 64)
 
 
 @pytest.mark.parametrize('scale', [None, 0.75])

@@ -43,19 +43,9 @@ Models:
     Config: configs/cag/gta2cs_hrnet_w48.py
     Metadata:
       Training Data: [GTA5, Cityscapes]
-  - Name: cag_gta2cs_plus
-    In Collection: CAG-UDA
-    Config: configs/cag/gta2cs_plus.py
-    Metadata:
-      Training Data: [GTA5, Cityscapes]
   - Name: cag_synthia2cs
     In Collection: CAG-UDA
     Config: configs/cag/synthia2cs.py
-    Metadata:
-      Training Data: [SYNTHIA, Cityscapes]
-  - Name: cag_synthia2cs_plus
-    In Collection: CAG-UDA
-    Config: configs/cag/synthia2cs_plus.py
     Metadata:
       Training Data: [SYNTHIA, Cityscapes]
   - Name: cag_carla2camvid

@@ -8,15 +8,20 @@ from typing import Any
 from .errors import CAGError
 
 _LINE_WIDTH = 100
+# An adapt.py names its base, and release 0.1.0 wrote these where DINOv2's weights could not be had.
+_RENAMED = {'cag/auto_cpu.py': 'cag/single_cpu.py', 'cag/auto_gpu.py': 'cag/single_gpu.py'}
 
 
 def config_path(name: str = '') -> str:
     """The absolute path of a shipped config, such as ``cag/gta2cs.py``."""
-    package = Path(__file__).parent
+    package, name = Path(__file__).parent, _RENAMED.get(name, name)
     # A wheel holds the configs inside the package; a checkout has them beside it.
     root = package / 'configs' if (package / 'configs').is_dir() else package.parent / 'configs'
     if not (root / name).exists():
-        raise CAGError(f'There is no shipped config {name!r}. Pick one under {root}.')
+        raise CAGError(
+            f'There is no shipped config {name!r}. Pick one under {root}. If an earlier release had it, run `mmseg-cag '
+            'init` again, or go on with the resolved_config.py of a run that used it.'
+        )
     return str(root / name)
 
 

@@ -33,9 +33,7 @@ PHASES = ['pretrain', 'warmup', 'stage1', 'stage2', 'stage3']
 ONE_STAGE = {'train_cfg.num_stages': 1}
 PLAIN = [dict(type='LoadImageFromFile'), dict(type='LoadAnnotations'), dict(type='PackSegInputs')]
 SHORT = {'train_cfg.pretrain.iters': 2, 'train_cfg.warmup.iters': 1, 'train_cfg.stage.iters': 2, **ONE_STAGE}
-OPINION = dict(type='SecondOpinion', encoder=dict(type='MeanColours'), cells=600, steps=60)
 PLUS = {
-    'default_hooks.anchors.opinion': OPINION,
     'train_cfg.pretrain.sampler': dict(type='RareClassSampler'),
     'train_cfg.pretrain.class_weights': dict(type='RareClassWeights'),
     'train_cfg.pretrain.augment': dict(
@@ -52,13 +50,9 @@ PLUS = {
     'train_cfg.pretrain.settle_bn': True,
     'train_cfg.pretrain.class_priors': True,
     'train_cfg.stage.losses.target_dice': 1.0,
-    'default_hooks.verdict': dict(type='VerdictHook', images=2),
-    'default_hooks.calibration': dict(type='CalibrationHook', images=2),
     'train_cfg.num_stages': 2,
     'default_hooks.anchors': dict(
         thresholds=dict(type='ClassThresholds'),
-        smoothing=dict(type='LocalSmoothing'),
-        views=dict(type='MultiView'),
         recentring=dict(type='AnchorRecentring'),
         consensus=dict(type='Consensus', mutual=True),
         guard=dict(type='ShareGuard'),
@@ -68,17 +62,6 @@ PLUS = {
         source_images=4,
     ),
 }
-
-
-@MODELS.register_module()
-class MeanColours:
-    """An encoder for the second opinion that needs no weights."""
-
-    patch = 8
-
-    def __call__(self, images):
-        grid = [max(round(side / self.patch), 1) for side in images.shape[-2:]]
-        return torch.nn.functional.adaptive_avg_pool2d(images, grid)
 
 
 TINY_DINO = dict(width=64, depth=3, hidden=16, places=3)
@@ -131,8 +114,8 @@ def paired(folder, **encoder):
         ),
         'train_dataloader.dataset.pipeline': steps,
         'target_dataloader.dataset.dataset.pipeline': steps,
-        'default_hooks.views': dict(type='KeptViewsHook', source_views=4, target_images=4),
-        'default_hooks.trust': dict(type='TrustHook', images=2),
+        'default_hooks.views': dict(type='CachedFeaturesHook', source_views=4, target_images=4),
+        'default_hooks.trust': dict(type='EnsembleWeightHook', images=2),
         'default_hooks.assessment': dict(type='AssessmentHook', images=3),
     }
 

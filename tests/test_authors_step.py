@@ -1,6 +1,5 @@
 """The step of the authors' code, each part against a plain loop, and what keeps earlier runs and configs working."""
 
-import shutil
 from pathlib import Path
 
 import pytest
@@ -8,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from helpers import (
     ONE_STAGE,
-    log_text,
     make_config,
     run_processes,
     sabotage,
@@ -194,25 +192,11 @@ def inheriting(base):
     return Path('mine.py')
 
 
-def test_a_run_begun_under_the_papers_text_ends_under_it():
+def test_a_run_is_refused_under_other_losses_and_ends_under_its_stored_config():
     train(make_config(inheriting('gta2cs_paper.py'), 'whole'))
     with pytest.raises(RuntimeError, match='sabotage'):
         train(make_config(inheriting('gta2cs_paper.py'), 'run', sabotage(7, 'fail')))
-    shutil.copytree('run', 'bare')
-    with pytest.raises(RuntimeError, match='sabotage'):  # and once more, since each start rewrites the stored config
-        train(make_config(inheriting('gta2cs.py'), 'run', {'resume': True, **sabotage(10, 'fail')}))
-    train(make_config(inheriting('gta2cs.py'), 'run', {'resume': True}))
-    assert 'resumes with the settings that it began with' in log_text('run')
+    with pytest.raises(CAGError, match='ran with .* Resume with .*resolved_config.py'):
+        train(make_config(inheriting('gta2cs.py'), 'run', {'resume': True}))
+    train(make_config(Path('run/resolved_config.py'), 'run', {'resume': True, 'custom_hooks': None}))
     assert same_weights(weights('run'), weights('whole'))
-
-    Path('bare/resolved_config.py').unlink()
-    with pytest.raises(CAGError, match='ran with'):
-        train(make_config(inheriting('gta2cs.py'), 'bare', {'resume': True}))
-
-
-def test_a_new_run_resumes_under_the_command_that_it_is_given():
-    with pytest.raises(RuntimeError, match='sabotage'):
-        train(make_config(inheriting('gta2cs.py'), 'run', sabotage(7, 'fail')))
-    train(make_config(inheriting('gta2cs.py'), 'run', {'resume': True, 'train_cfg.num_stages': 1}))
-    assert 'began with' not in log_text('run')
-    assert not Path('run/stage2').exists()

@@ -1,4 +1,4 @@
-"""The recipe behind `init`: what is measured, what follows from it, its parts, and the verdict."""
+"""The recipe behind `init`: what is measured, what follows from it, and its parts."""
 
 import copy
 from dataclasses import replace
@@ -7,22 +7,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import ONE_STAGE, SHORT, blobs, same_weights, save, smoke_config, smoke_model, summary, train, weights
+from helpers import SHORT, blobs, smoke_config, smoke_model, summary, train, weights
 from mmengine.structures import PixelData
 from mmseg.structures import SegDataSample
 from test_parts import batch  # noqa: F401
 
 from mmseg_cag import equations, parts
-from mmseg_cag.cli import main
 from mmseg_cag.datasets.generated import draw_scene
 from mmseg_cag.engine.labelling import passes
 from mmseg_cag.engine.schedule import build_schedule
 from mmseg_cag.models.labeller import Labeller
+from mmseg_cag.planning.appearance import appearance_settings
+from mmseg_cag.planning.devices import SINGLE
 from mmseg_cag.planning.measure import measure_looks, measure_structures
-from mmseg_cag.planning.plan import DEVICES, appearance_settings, choose_appearance, choose_mirror, make_plan
+from mmseg_cag.planning.plan import choose_appearance, choose_mirror, make_plan
 from mmseg_cag.storage.split import read_split
-
-VERDICT = {**ONE_STAGE, 'default_hooks.verdict': dict(type='VerdictHook', images=3)}
 
 
 def stripes(width, seed, side=1000):
@@ -38,23 +37,23 @@ def test_thinner_structures_get_a_larger_scale_and_effort_more_time():
     for width in (3, 20):
         labels = measure_structures((stripes(width, seed, 400) for seed in range(12)), 2)
         assert labels.widths[1] == pytest.approx(width, rel=0.12)
-        plans[width] = make_plan(looks, looks, labels, DEVICES['cpu'], 'normal')
+        plans[width] = make_plan(looks, looks, labels, SINGLE['cpu'], 'normal')
         assert plans[width].turn.value
     assert [plans[width].scales.value['source']['scale_factor'] for width in (3, 20)] == pytest.approx(
         [1, 0.4], rel=0.12
     )
     lengths = [
-        make_plan(looks, looks, labels, DEVICES['cpu'], effort).lengths['stage']
+        make_plan(looks, looks, labels, SINGLE['cpu'], effort).lengths['stage']
         for effort in ('quick', 'normal', 'thorough')
     ]
-    assert lengths == [45, 150, 600]
+    assert lengths == [27, 90, 360]
 
 
 def test_framed_views_stay_upright_and_come_to_one_size():
     images, labels = zip(*(draw_scene((seed,), (200, 300), dusk=False) for seed in range(8)), strict=True)
     larger = [image.repeat(3, 0).repeat(3, 1) for image in images]
     plan = make_plan(
-        measure_looks(images), measure_looks(larger), measure_structures(labels, 6), DEVICES['cpu'], 'normal'
+        measure_looks(images), measure_looks(larger), measure_structures(labels, 6), SINGLE['cpu'], 'normal'
     )
     source, target = (own['scale_factor'] for own in plan.scales.value.values())
     assert source == pytest.approx(3 * target, rel=0.01)
@@ -181,35 +180,6 @@ def test_a_stage_trains_on_its_turn_of_the_target(tmp_path):
     assert stored == [sorted(order[place] for place in places) for places in ((2, 4), (0, 2, 3))]
 
 
-def test_a_harmed_model_is_not_handed_back_and_validation_labels_have_no_say(tmp_path, capsys):
-    harm = {
-        **VERDICT,
-        'train_cfg.pretrain.iters': 40,
-        'train_cfg.warmup': None,
-        'train_cfg.stage.lr': 1.0,
-        'val_dataloader.dataset.data_root': 'data',
-    }
-    train(smoke_config('run', harm))
-    found = summary('run')
-    assert found['phases'][1]['metrics']['mIoU'] < found['phases'][0]['metrics']['mIoU'] - 5
-    assert found['chosen'] == 'pretrain'
-    assert found['verdict']['reason'] in capsys.readouterr().out
-    assert found['verdict']['reason'] in Path('run/report.html').read_text()
-    for flags, phase in (([], 'pretrain'), (['--phase', 'stage1'], 'stage1')):
-        assert main(['export', 'run', '--out', phase, *flags]) == 0
-        assert same_weights(torch.load(f'{phase}/model.pth')['state_dict'], weights('run', phase))
-    assert main(['predict', 'run', save(Path('a.png'), blobs(0)[0])]) == 0
-    assert 'from run/pretrain/model.pth' in capsys.readouterr().out
-
-    for path in Path('data').glob('*/labels/*.png'):
-        save(path, np.full((96, 128), 2, np.uint8))
-    for path in Path('run').glob('*/evidence.npz'):
-        path.unlink()
-    train(smoke_config('run', {**harm, 'resume': True}))
-    assert summary('run')['phases'] != found['phases']
-    assert summary('run')['verdict'] == found['verdict']
-
-
 def test_the_papers_configs_keep_the_last_phase(finished_run):
     assert summary(finished_run)['chosen'] == 'stage3'
 
@@ -224,7 +194,7 @@ def test_left_and_right_classes_are_not_mirrored():
 
 def test_none_switches_off_a_hook_of_ours():
     changes = {'train_cfg.pretrain.iters': 1, 'train_cfg.warmup': None, 'train_cfg.num_stages': 0}
-    train(smoke_config('run', {**changes, 'default_hooks.report': None, 'default_hooks.verdict': None}))
+    train(smoke_config('run', {**changes, 'default_hooks.report': None}))
     assert summary('run')['chosen'] == 'pretrain'
     assert not Path('run/report.html').exists()
 
@@ -245,6 +215,6 @@ def test_a_few_large_target_images_count_against_the_labelling_budget():
     small = replace(measure_looks(blobs(seed)[0] for seed in range(4)), sizes=np.full((4, 2), 200))
     mixed = replace(small, sizes=np.array([[200, 200]] * 3 + [[600, 600]]))
     labels = measure_structures((stripes(3, seed, 400) for seed in range(4)), 2)
-    usual, fewer = (make_plan(small, target, labels, DEVICES['cpu'], 'normal') for target in (small, mixed))
+    usual, fewer = (make_plan(small, target, labels, SINGLE['cpu'], 'normal') for target in (small, mixed))
     assert usual.scales.value == fewer.scales.value
     assert usual.target_images == pytest.approx(3 * fewer.target_images, abs=2)

@@ -15,11 +15,13 @@ from mmseg.registry import DATASETS, MODELS
 import mmseg_cag
 from mmseg_cag import CAGError, config_path
 from mmseg_cag.cli import main
+from mmseg_cag.engine.assessment.evidence import read_evidence
 from mmseg_cag.engine.assessment.measurement import Prediction
 from mmseg_cag.engine.optim import build_phase_optimizer
 from mmseg_cag.equations.ensemble import fuse, member_weights
 from mmseg_cag.models import Objective
 from mmseg_cag.networks import DINOv2
+from mmseg_cag.storage.work_dir import WorkDir
 
 HEAD = dict(type='FCNHead', in_channels=8, in_index=0, channels=4, num_convs=1, norm_cfg=dict(type='BN'))
 RESNET = dict(type='ResNet', depth=18, stem_channels=8, base_channels=8, num_stages=1, strides=(1,), dilations=(1,))
@@ -88,13 +90,13 @@ def test_a_third_member_is_config_alone_and_no_image_is_measured_or_encoded_twic
     monkeypatch.setattr(Prediction, 'of', lambda model, images: measured.append(images) or predict(model, images))
     monkeypatch.setattr(DINOv2, 'encode', lambda self, images: encoded.append(images) or encode(self, images))
     changes = {**paired(tmp_path), **SHORT, 'model.members.third': STOCK, 'train_cfg.warmup': None}
-    changes |= {'default_hooks.verdict': dict(type='VerdictHook', images=4)}
     train(smoke_config('run', changes))
     sums = [float(images.sum()) for images in measured]
     assert max(map(sums.count, sums)) == 2  # once after each of the two phases
     assert len({float(images.sum()) for images in encoded}) == len(encoded)
     first, last = weights('run', 'pretrain'), weights('run')
     assert last['trust'].shape == (2,)
+    assert read_evidence(WorkDir('run'), 'pretrain').added_weights == pytest.approx(first['trust'].tolist())
     assert not torch.equal(first['third.decode_head.conv_seg.weight'], last['third.decode_head.conv_seg.weight'])
     assert 0 <= summary('run')['expected']['mIoU'] <= 100
     encoded.clear()

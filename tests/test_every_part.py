@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import OPINION, PLUS, paired, run_processes, same_weights, smoke_config
+from helpers import PLUS, paired, run_processes, same_weights, smoke_config
 from mmseg.registry import HOOKS, MODELS
 
 from mmseg_cag.engine.labelling import refiners
@@ -10,8 +10,7 @@ from mmseg_cag.engine.labelling import refiners
 # A part is known by what it offers. One that is called like a plain function needs the name that it stands under.
 FUNCTIONS = {part['type']: name for name, part in PLUS['default_hooks.anchors'].items() if isinstance(part, dict)}
 FUNCTIONS['PlausibleClasses'] = 'candidates'
-ARGUMENTS = {'SecondOpinion': OPINION, 'masked_consistency': dict(patch=8)}
-NEEDS_NO_STAGE = {'FrozenDinoV2'}  # SecondOpinion's encoder
+ARGUMENTS = {'masked_consistency': dict(patch=8)}
 
 
 def ours(registry):
@@ -33,13 +32,13 @@ def everything():
             augment[name] = part
         elif hasattr(kind, 'draw'):
             samplers.append(part)
-        elif name in FUNCTIONS or name == 'SecondOpinion' or hasattr(kind, 'apply') and hasattr(kind, 'fit'):
-            labelling[{**FUNCTIONS, 'SecondOpinion': 'opinion'}.get(name, name)] = part
+        elif name in FUNCTIONS or hasattr(kind, 'apply') and hasattr(kind, 'fit'):
+            labelling[FUNCTIONS.get(name, name)] = part
         elif name.endswith('Weights'):
             stage['class_weights'] = part
         else:
-            assert issubclass(kind, torch.nn.Module) or name in NEEDS_NO_STAGE, f'say where {name} goes in a config'
-    assert set(refiners.in_order(dict.fromkeys(labelling))) >= {*FUNCTIONS.values(), 'opinion'}
+            assert issubclass(kind, torch.nn.Module), f'say where {name} goes in a config'
+    assert set(refiners.in_order(dict.fromkeys(labelling))) >= set(FUNCTIONS.values())
     losses['_delete_'] = True
     taught = {name: losses.pop(name) for name in list(losses) if name in MODELS and MODELS.get(name).needs.teacher}
     changes = {

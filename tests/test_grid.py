@@ -17,7 +17,7 @@ from mmseg_cag.equations.windows import Windows
 from mmseg_cag.models.labeller import Labeller
 
 STRIDES = {
-    'smoke': 8, 'folders_cpu': 32, 'auto_cpu': 32, 'auto_gpu': 32, 'gta2cs': 16, 'gta2cs_deeplabv2': 8,
+    'smoke': 8, 'carla2camvid_plus': 32, 'single_cpu': 32, 'gta2cs': 16, 'gta2cs_deeplabv2': 8,
     'gta2cs_hrnet_w48': 32, 'gta2cs_segformer_b5': 32, 'gta2cs_daformer': 32,
 }  # fmt: skip
 

@@ -37,7 +37,7 @@ def phases_of(cfg, method=None):
     return build_schedule({key: value for key, value in cfg.train_cfg.items() if key != 'type'})
 
 
-@pytest.mark.parametrize('name', ['smoke', 'gta2cs', 'gta2cs_mic', 'gta2cs_plus', 'carla2camvid_table'])
+@pytest.mark.parametrize('name', ['smoke', 'gta2cs', 'gta2cs_mic', 'carla2camvid_plus', 'carla2camvid_table'])
 def test_all_methods_take_the_configs_steps_and_batch_norm(name):
     assert method_names() == METHODS
     given, random = phases_of(make_config(f'cag/{name}.py', 'run')), np.random.default_rng(0)
@@ -51,11 +51,11 @@ def test_all_methods_take_the_configs_steps_and_batch_norm(name):
 
 
 def test_a_baseline_keeps_the_source_training_and_nothing_of_another_method():
-    (phase,) = phases_of(make_config('cag/gta2cs_plus.py', 'run'), 'source_only')
+    (phase,) = phases_of(make_config('cag/carla2camvid_plus.py', 'run'), 'source_only')
     assert (list(phase.objective.augment), phase.sampler['type']) == (['source_jitter'], 'RareClassSampler')
     (phase,) = phases_of(make_config('cag/gta2cs_mic.py', 'run'), 'source_only')
     assert (phase.objective, phase.sampler) == (Objective(freeze_bn='backbone'), None)
-    cfg = make_config('cag/gta2cs_plus.py', 'run')
+    cfg = make_config('cag/carla2camvid_plus.py', 'run')
     phases_of(cfg, 'cag')
     assert not {'thresholds', 'recentring', 'consensus'} & set(cfg.default_hooks.anchors)
 

@@ -87,19 +87,6 @@ def test_consensus_drops_labels_that_the_other_kind_contradicts():
     assert torch.equal(parts.Consensus(mutual=True)(scores, classes), torch.tensor([[2, 0], [0.7, 0]]))
 
 
-def test_smoothing_removes_a_speck_but_keeps_an_edge():
-    image = (torch.arange(8) >= 4).float().expand(1, 3, 8, 8)
-    scores = image[:, :1].clone()
-    scores[0, 0, 3, 1] = 1
-    assert torch.equal(parts.LocalSmoothing()(scores, image).round(), image[:, :1])
-
-
-def test_views_are_turned_back_before_they_are_averaged():
-    ramp = torch.linspace(0, 1, 16).expand(1, 1, 16, 16)
-    merged = parts.MultiView([(1, False), (2, True)])(lambda view: view, ramp)
-    torch.testing.assert_close(merged, torch.nn.functional.interpolate(ramp, scale_factor=2, mode='bilinear'))
-
-
 @pytest.mark.parametrize('scale', [1, 1000])
 def test_recentring_follows_a_shifted_class_at_any_scale(scale):
     rows, anchors = (
@@ -131,21 +118,13 @@ def test_the_crop_keeps_the_drawn_class_in_view():
         assert (crop.shape, crop.max()) == ((8, 50), 3)
 
 
-@pytest.mark.parametrize('by_area', [False, True])
 @pytest.mark.parametrize('seed', range(5))
-def test_a_sample_of_the_source_covers_every_class(seed, by_area):
+def test_a_sample_of_the_source_covers_every_class(seed):
     pixels = np.random.default_rng(seed).random((200, 5)) < [1, 0.5, 0.05, 0.02, 0]
     for size in (1, 30):
-        chosen = covering_sample(pixels, size, by_area)
+        chosen = covering_sample(pixels, size)
         assert (pixels[chosen].any(0) == pixels.any(0)).all()
         assert size <= len(chosen) <= max(size, 4)
-
-
-def test_a_sample_by_area_finds_the_few_images_that_hold_most_of_a_class():
-    pixels, rich = np.tile([10**6, 1], (200, 1)), {7, 90, 151}
-    pixels[list(rich), 1] = 10**5
-    assert rich <= set(covering_sample(pixels, 8, by_area=True))
-    assert not rich <= set(covering_sample(pixels, 8))
 
 
 def test_the_pretrained_loss_is_relative():

@@ -10,11 +10,10 @@ from downloads import SIZE, lay_out_downloads, stripes
 from helpers import PLAIN, ROOT, SHORT, TINY_DINO, make_config, run_processes, smoke_config, summary, train, weights
 from mmengine.config import Config
 from mmengine.hooks import Hook
-from mmseg.apis import init_model
 from mmseg.registry import DATASETS, HOOKS
 from torch.nn.parallel import DistributedDataParallel
 
-from mmseg_cag import CAGError, config_path
+from mmseg_cag import CAGError, config_path, load
 from mmseg_cag.api.methods import with_method
 from mmseg_cag.api.rehearsal import group_of_one, rehearse
 from mmseg_cag.cli import main
@@ -185,31 +184,11 @@ def test_each_weather_gets_the_score_that_it_has_alone(capsys):
     assert f'aAcc: {scores["rain/aAcc"]:.4f}  mIoU: {scores["rain/mIoU"]:.4f}' in capsys.readouterr().out
 
 
-def test_a_checkpoint_of_the_earlier_dacs_head_opens_under_todays_config():
-    earlier, today = shrunk('cag/gta2cs_dacs.py'), shrunk('cag/gta2cs_dacs.py')
+def test_a_dacs_run_with_a_feature_layer_opens_through_its_stored_config():
+    earlier = shrunk('cag/gta2cs_dacs.py')
     earlier.model.decode_head.type, earlier.custom_hooks = 'DeepLabV2Head', None
     right, images = train(earlier).model.eval(), torch.rand(1, 3, 32, 32)
-    found = init_model(today, 'run/stage1/model.pth', 'cpu')
-    torch.testing.assert_close(found(images), right(images))
-    today.merge_from_dict({'load_from': 'run/stage1/model.pth', 'work_dir': 'next', 'custom_hooks': None})
-    train(today)
-    assert summary('next')['initial'] == summary('run')['phases'][-1]['metrics']
-
-
-def test_a_dacs_run_of_the_earlier_revision_resumes_as_it_began():
-    earlier = shrunk('cag/gta2cs_dacs.py')
-    earlier.pop('recipe_revision')
-    stage = dict(teacher=dict(type='QualityTeacher'), augment=dict(jitter=dict(type='ColourJitterAndBlur')))
-    stage.update(iters=3, freeze_bn='backbone', separate_domains=None)
-    earlier.merge_from_dict({'model.decode_head.type': 'DeepLabV2Head', 'train_cfg.stage': stage})
-    earlier.merge_from_dict({'default_hooks.checkpoint.interval': 2, 'custom_hooks': None})
-    train(earlier)
-    right = weights('run')
-    Path('run/stage1/model.pth').unlink()
-    today = shrunk('cag/gta2cs_dacs.py')
-    today.merge_from_dict({'resume': True, 'custom_hooks': None})
-    train(today)
-    torch.testing.assert_close(weights('run'), right, rtol=0, atol=0)
+    torch.testing.assert_close(load('run').model(images), right(images))
 
 
 def test_a_config_that_inherits_mic_trains_on_other_classes():

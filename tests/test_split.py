@@ -167,9 +167,10 @@ def test_a_run_resumes_when_load_from_has_gone(stopped):
 
 def test_a_released_run_notices_another_target(tmp_path):
     shutil.copytree(Path(__file__).parent / 'release3', tmp_path, dirs_exist_ok=True)
-    Path('adapt.py').write_text(Path('adapt.py').read_text().replace('FIXTURE', tmp_path.as_posix()))
+    config = Path('stopped/resolved_config.py')
+    config.write_text(config.read_text().replace('FIXTURE', tmp_path.as_posix()))
     os.rename('target/0.png', 'target/9.png')
-    train(make_config(Path('tiny.py'), 'stopped', {'resume': True}))
+    train(make_config(config, 'stopped', {'resume': True}))
     assert 'target data changed' in log_text('stopped')
     assert [found.by_name for found in read_split(Path('stopped/split.json')).sets.values()] == [True, False]
     right = json.loads(Path('unbroken/summary.json').read_text())['expected']['mIoU']

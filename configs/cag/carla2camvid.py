@@ -1,7 +1,6 @@
 # The authors' step on real images, sized for two CPU cores. docs/results.md has its scores.
 _base_ = './carla2camvid_paper.py'
 
-recipe_revision = 2  # a run that began under an earlier one resumes with its own settings
 model = dict(distance_loss=dict(mode='authors', normalize='none'))
 train_cfg = dict(
     stage=dict(

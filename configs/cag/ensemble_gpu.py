@@ -1,9 +1,14 @@
-# What `mmseg-cag init` inherits on a GPU. Not yet trained at full size.
-_base_ = './pair_gpu.py'
+# What `mmseg-cag init` inherits on a GPU, where DINOv2 learns through adapters. Not yet trained at full size.
+_base_ = [
+    '../_base_/models/lite0_with_dinov2.py',
+    '../_base_/datasets/folders.py',
+    '../_base_/schedules/default_gpu.py',
+]
 
-# `init` switches recomputation off where the GPU has the memory.
-model = dict(partner=dict(backbone=dict(encoder=dict(with_cp=True))))
-optim_wrapper = dict(type='AmpOptimWrapper')  # bf16, or fp16 on a GPU without it
-env_cfg = dict(allow_tf32=True)  # for validation, which runs in float32
-# Both keep small classes from swelling in the stages.
-default_hooks = dict(anchors=dict(candidates=dict(type='PlausibleClasses'), guard=dict(all_borders=True)))
+model = dict(
+    partner=dict(
+        # `init` switches recomputation off where the GPU has the memory.
+        backbone=dict(encoder=dict(size='base', adapter_rank=16, with_cp=True), widths=(24, 48, 128)),
+        decode_head=dict(in_channels=[24, 48, 128], widths=(24, 48, 96)),
+    )
+)

@@ -7,6 +7,5 @@ _base_ = [
     '../_base_/runtime.py',
 ]
 
-recipe_revision = 2  # a run that began under an earlier one resumes with its own settings
 model = dict(distance_loss=dict(mode='authors', min_pixels=10))
 default_hooks = dict(anchors=dict(anchor_mean='images', min_pixels=10))

@@ -10,6 +10,7 @@ from mmengine.registry import init_default_scope
 
 from ..errors import CAGError
 from ..records import NewSettings
+from ..storage.migration import migrate_config
 from .config_styles import from_mmseg_0, from_python_style, is_for_mmseg_0
 
 
@@ -45,7 +46,7 @@ def load_config(path: Path, options: Sequence[str] = ()) -> Config:
             cfg = from_python_style(cfg)
         if is_for_mmseg_0(cfg):
             cfg = from_mmseg_0(cfg, path)
-        cfg.merge_from_dict(parse_options(options))
+        migrate_config(cfg).merge_from_dict(parse_options(options))
     except CAGError:
         raise
     except Exception as error:

@@ -21,6 +21,7 @@ from ..planning import given_model
 from ..planning.run_labels import SCHEMES_KEY, run_labels
 from ..progress import note
 from ..records import NewSettings, Settings
+from ..storage.migration import migrate_config
 from ..storage.model_file import read_description
 
 # Each part of the settings, and the registries that its classes may come from.
@@ -132,4 +133,4 @@ def config_in(path: Path) -> Config:
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise DamagedFileError(f'{path} is damaged: its settings are incomplete ({error}). Export it again.') from error
     init_default_scope('mmseg')
-    return Config(cfg, format_python_code=False)
+    return migrate_config(Config(cfg, format_python_code=False))

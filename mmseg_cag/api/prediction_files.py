@@ -22,6 +22,7 @@ from ..formats.predictions import write_table
 from ..progress import note, track
 from ..storage.checkpoints import weights_digest
 from ..storage.files import FORMAT, NoRoomError, digest
+from ..storage.migration import STORED_MODEL
 from .predicted_file import CutShortError, PredictedFile
 from .predicting import Segmenter
 
@@ -75,7 +76,8 @@ class _Call:
 
     def __init__(self, segmenter: Segmenter, folder: OutputFolder, outcome: Outcome, overwrite: bool) -> None:
         self.segmenter, self.folder, self.outcome, self.overwrite = segmenter, folder, outcome, overwrite
-        self.network = [weights_digest(segmenter.model), segmenter.loader, segmenter.steps, segmenter.cfg.model]
+        settings = segmenter.cfg.get(STORED_MODEL, segmenter.cfg.model)
+        self.network = [weights_digest(segmenter.model), segmenter.loader, segmenter.steps, settings]
         calibration = [round(value or 0, 2) for value in (segmenter.reviewer.temperature, segmenter.reviewer.offset)]
         self.maker = digest([self.network, segmenter.classes, segmenter.palette, calibration])
         self.conflicts: list[str] = []

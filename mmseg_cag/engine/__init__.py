@@ -2,7 +2,6 @@
 
 from .assessment import AssessmentHook, EnsembleWeightHook
 from .labelling.anchor_hook import AnchorHook
-from .labelling.calibration import CalibrationHook
 from .optim import PhaseOptimWrapper
 from .recovery.checkpoint_hook import PhaseCheckpointHook
 from .running.cached_features import CachedFeaturesHook
@@ -11,7 +10,6 @@ from .running.loop import CAGTrainLoop
 from .running.metric import ClassIoUMetric
 from .running.runner import CAGRunner
 from .running.tuning import CudnnBenchmarkHook
-from .verdict import VerdictHook
 
 __all__ = [
     'AnchorHook',
@@ -19,12 +17,10 @@ __all__ = [
     'CAGRunner',
     'CAGTrainLoop',
     'CachedFeaturesHook',
-    'CalibrationHook',
     'ClassIoUMetric',
     'CudnnBenchmarkHook',
     'EnsembleWeightHook',
     'InputVisualizationHook',
     'PhaseCheckpointHook',
     'PhaseOptimWrapper',
-    'VerdictHook',
 ]

@@ -3,15 +3,6 @@
 import torch.nn.functional as F
 from torch import Tensor
 
-from .grid import IGNORE
-
-
-def near_borders(labels: Tensor, radius: int) -> Tensor:
-    """For (H, W) labels: the labelled pixels within ``radius`` of another class, or of an ignored pixel."""
-    maps = labels[None].float()
-    highest, lowest = (sign * F.max_pool2d(sign * maps, 2 * radius + 1, 1, radius)[0] for sign in (1, -1))
-    return (highest != lowest) & (labels != IGNORE)
-
 
 def thin_parts(mask: Tensor, radius: int) -> Tensor:
     """The pixels of an (N, H, W) ``mask`` that lie in no square of that ``radius`` within it."""

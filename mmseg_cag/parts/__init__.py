@@ -4,6 +4,7 @@ from . import methods  # noqa: F401
 from .appearance import BlurAndNoise, RandomNetworkStyle, ReverseContrast
 from .augment import ClassMix, FeatureDropout, HistogramMatch, PatchMask, PhotometricJitter
 from .labelling import AnchorRecentring, ClassThresholds, Consensus, PlausibleClasses, ShareGuard
+from .mean_teacher import MeanTeacher
 from .pretrained import PretrainedFeatureLoss
 from .sampling import RareClassSampler, RareClassWeights
 from .teacher import FrozenTeacher
@@ -17,6 +18,7 @@ __all__ = [
     'FeatureDropout',
     'FrozenTeacher',
     'HistogramMatch',
+    'MeanTeacher',
     'PatchMask',
     'PhotometricJitter',
     'PlausibleClasses',

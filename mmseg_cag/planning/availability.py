@@ -5,7 +5,7 @@ from dataclasses import replace
 from ..errors import CAGError
 from ..networks import dino
 from ..progress import note
-from .devices import DEVICES, PAIRED, Device
+from .devices import PAIRED, SINGLE, Device
 
 WITHOUT_DINO = (
     'going on with one small network, without DINOv2. Expect several points less mIoU, and as many as 10 on '
@@ -30,4 +30,4 @@ def available_device(name: str, effort: str = 'normal') -> Device:
             note(f'warning: going on with DINOv2-{size}, which is smaller. {failure}')
         return replace(device, partner=replace(device.partner, sizes=(size,)))
     note(f'warning: {WITHOUT_DINO} {failure}')
-    return DEVICES[name]
+    return SINGLE[name]

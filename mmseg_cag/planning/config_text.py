@@ -4,11 +4,10 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from mmengine.config import Config
-
-from ..config_files import config_path, config_text, literal
+from ..config_files import config_text, literal
 from ..records import NewSettings, Settings
 from ..storage.files import FORMAT
+from .appearance import appearance_settings
 from .folders import parts_of
 from .plan import (
     FEATURE_PERTURBATION,
@@ -19,7 +18,6 @@ from .plan import (
     Device,
     PartnerPlan,
     Plan,
-    appearance_settings,
     teaching_stage,
 )
 
@@ -84,14 +82,11 @@ def partner_settings(partner: PartnerPlan, bands: int) -> NewSettings:
 
 
 def hook_settings(plan: Plan, mirror: bool) -> Choice[NewSettings]:
-    hooks: NewSettings = {} if mirror else {'trust' if plan.partner else 'verdict': {'mirror': False}}
+    hooks: NewSettings = {} if mirror else {'trust': {'mirror': False}}
     if plan.partner is not None and plan.partner.views is not None:
         return Choice({'views': plan.partner.views.value, **hooks}, plan.partner.views.reason)
     hooks['anchors'] = {'target_images': plan.target_images}
-    if plan.partner is None:
-        hooks['anchors']['opinion'], hooks['assessment'] = plan.opinion.value, {'type': 'AssessmentHook'}
-    reason = 'A stage labels at most this many target images, since it could not train on more.'
-    return Choice(hooks, f'{reason} {plan.opinion.reason}'.strip())
+    return Choice(hooks, 'A stage labels at most this many target images, since it could not train on more.')
 
 
 def stage_changes(plan: Plan, augment: Settings, labelled: bool) -> NewSettings:
@@ -103,11 +98,8 @@ def stage_changes(plan: Plan, augment: Settings, labelled: bool) -> NewSettings:
     return {**({'augment': augment} if augment else {}), **({'losses': LOSSES_BESIDE_LABELS} if labelled else {})}
 
 
-def _other_bands(device: Device, bands: int) -> NewSettings:
-    backbone: NewSettings = {'in_channels': bands}
-    if 'init_cfg' in Config.fromfile(config_path(device.recipe)).model.backbone:
-        backbone['init_cfg'] = {'type': 'WidenedPretrained'}
-    return {'backbone': backbone, 'data_preprocessor': {'mean': [127.0] * bands, 'std': [128.0] * bands}}
+def _other_bands(bands: int) -> NewSettings:
+    return {'backbone': {'in_channels': bands}, 'data_preprocessor': {'mean': [127.0] * bands, 'std': [128.0] * bands}}
 
 
 def adapt_text(
@@ -136,7 +128,7 @@ def adapt_text(
             'test_loader': "dict(type='LoadAnyImage', **reading['target']),",
         }
     model = {'decode_head': {'num_classes': len(metainfo['classes'])}}
-    model |= _other_bands(device, bands) if bands != 3 else {}
+    model |= _other_bands(bands) if bands != 3 else {}
     networks = 'One small network, since DINOv2 could not be had.'
     if plan.partner is not None:
         model |= {'partner': partner_settings(plan.partner, bands), 'predicts': 'own' if network == 'small' else 'both'}  # type: ignore[dict-item]
@@ -160,8 +152,7 @@ def adapt_text(
         crops['ragged'] = RAGGED_SHARE
         cropping += " Some are padded as whole images are, or the padding's edge could outweigh a sparse class."
     if plan.sparse and plan.partner is None:
-        phases['pretrain']['class_priors'] = True
-        looks += " A background dwarfs some class, so the classifier starts at the classes' shares, and the stages mix."
+        looks += ' A background dwarfs some class, so the stages mix the domains.'
     hooks = hook_settings(plan, plan.mirror.value)
     return (
         text

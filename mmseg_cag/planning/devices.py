@@ -1,6 +1,6 @@
 """What a run may spend on each kind of device, and with which recipe."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import torch
@@ -33,7 +33,6 @@ class Device:
     stage: int
     labelled_pixels: int  # how much of the target a stage labels
     workers: int
-    opinion: tuple[int, int] = (0, 0)  # only legacy/opinion_plan.py reads it
     partner: Partner | None = None
 
 
@@ -47,10 +46,10 @@ PAIRED = {
         partner=Partner(('base', 'small'), 800, None),
     ),
 }  # fmt: skip
-# One network: where DINOv2's weights cannot be had.
-DEVICES = {
-    'cpu': Device('cag/auto_cpu.py', 2, (192**2, 550**2), (128, 160), 750, 150, 10_000_000, 0, (30_000, 350)),
-    'cuda': Device('cag/auto_gpu.py', 4, (448**2, 1100**2), (384, 512), 6000, 1000, 3_000_000_000, 4, (200_000, 1000)),
+# The same with one member, for where DINOv2's weights cannot be had.
+SINGLE = {
+    'cpu': replace(PAIRED['cpu'], recipe='cag/single_cpu.py', partner=None),
+    'cuda': replace(PAIRED['cuda'], recipe='cag/single_gpu.py', partner=None),
 }
 
 

@@ -11,12 +11,13 @@ from ..datasets.union import SegDataset, kind_of, members
 from ..equations.selection import evenly
 from ..records import NewSettings, Settings
 from ..storage.files import FORMAT
+from .appearance import appearance_settings
 from .config_text import hook_settings, partner_settings, stage_changes
 from .devices import EFFORTS, Choice, Device
 from .folders import with_each
 from .given_model import Given, mirrors, model_settings, own_optimiser, pipelines
 from .measure import Looks
-from .plan import RAGGED_SHARE, Geometry, Plan, appearance_settings
+from .plan import RAGGED_SHARE, Geometry, Plan
 from .run_labels import SCHEMES_KEY, run_labels
 
 _CACHE_BYTES = 10**9
@@ -105,7 +106,7 @@ def model_config_text(given: Given, data: ModelData, plan: Plan, device: Device,
     scored = {**recipe['test_dataloader'], 'dataset': data.sets.get('val', target)}
     labelled = {'labelled': data.sets['labelled']} if 'labelled' in data.sets else {}
     settings = {
-        **{key: value for key, value in recipe.items() if key != 'norm_cfg'},
+        **recipe,
         'custom_imports': {'imports': imports},
         'model': _model(given, plan, recipe, bands),
         'load_from': str(given.checkpoint),
@@ -127,7 +128,6 @@ def model_config_text(given: Given, data: ModelData, plan: Plan, device: Device,
     }  # fmt: skip
     if data.stand_in is not None:  # labels that the model made cannot test it, nor can a member that learnt them
         settings['default_hooks']['assessment'] |= {'held_out': 0, 'independent': False}
-        settings['default_hooks']['verdict'] = {'type': 'VerdictHook', 'mirror': mirrors(given)}
     if data.stand_in is None and 'source' in (users.get('pass_scales') or {}):
         settings['pass_scales'] = {'source': users['pass_scales']['source']}
     return f'# Written by `mmseg-cag adapt` (format {FORMAT}).\n{config_text(settings)}'

@@ -8,10 +8,7 @@ from ..models.segmentor import WHOLE_PIXELS
 from ..networks.vit import PATCH
 from ..records import NewSettings
 from .appearance import Appearance, choose_appearance
-from .appearance import appearance_settings as appearance_settings
-from .devices import DEVICES as DEVICES
 from .devices import EFFORTS, Choice, Device
-from .devices import Value as Value
 from .geometry import choose_crop, choose_mirror, choose_scales, choose_turn, framed_alike, resize_arguments, usual_area
 from .measure import Looks, Structures
 
@@ -52,7 +49,6 @@ class Plan:
     lengths: dict[str, int]
     stages: int
     target_images: int
-    opinion: Choice[NewSettings | None]  # only the programs of earlier releases plan one
     sparse: bool = False
     partner: PartnerPlan | None = None
 
@@ -135,7 +131,6 @@ def make_plan(
         phase_lengths(device, effort, geometry.batch * crop.value**2),
         EFFORTS[effort][2],
         images_to_label(area, device, effort),
-        Choice(None, ''),
         is_sparse(labels),
         choose_partner(
             geometry, (source.count or len(source.sizes), target.count or len(target.sizes)), device, effort

@@ -1,5 +1,4 @@
 # One phase from ImageNet weights: source labels, and a teacher's labels on mixed images.
-recipe_revision = 2  # a run that began under an earlier one resumes with its own settings
 train_cfg = dict(
     type='CAGTrainLoop',
     num_stages=1,

@@ -27,9 +27,8 @@ from ...storage.checkpoints import load_network, read_checkpoint, weights_digest
 from ...storage.files import read_arrays, write_arrays
 from ...storage.work_dir import INITIAL, WorkDir
 from ..labelling.passes import labels_in
-from ..outcome import Outcome
 from ..recovery.data_changes import HELD_OUT
-from ..recovery.ranks import log, on_main
+from ..recovery.ranks import log
 from ..running.domains import Domains
 from .estimate import Expectation, expect
 from .evidence import read_evidence, source_only_evidence
@@ -130,7 +129,7 @@ class AssessmentHook(Hook):
             names=[names[seen.place[0]] for seen in target],
             temperatures=temperatures,
             members=list(model.members),
-            added_weights=weights[1] if len(weights) == 2 else weights[1:] or 0.5,
+            trust=weights[1] if len(weights) == 2 else weights[1:] or 0.5,  # the stored name of added_weights
             labelled=bool(domains.target.known),
             adapted=name.startswith('stage'),
         )
@@ -145,9 +144,6 @@ class AssessmentHook(Hook):
 
     def expectation(self, files: WorkDir, name: str) -> Expectation:
         return expect(read_evidence(files, name), source_only_evidence(files))
-
-    def assess_choice(self, runner: Runner, outcome: Outcome) -> None:
-        outcome.expected = on_main(lambda: self.expectation(runner.files, outcome.verdict.chosen))
 
     def pass_sizes(self, domains: Domains) -> dict[str, int]:
         return {'Assessment': min(self.images, domains.pool_sizes[1]), 'Held-out source': len(self._held)}

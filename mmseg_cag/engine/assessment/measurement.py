@@ -1,6 +1,6 @@
 """What a model's members predict on a sample of the images. It is computed once a phase, and shared by the hooks.
 
-The ensemble's weights, the expected score, the choice of phase and the report's pictures are all functions of it.
+The ensemble's weights, the expected score and the report's pictures are all functions of it.
 """
 
 import contextlib
@@ -103,12 +103,6 @@ class Prediction:
     def on_cells(self, name: str = FINAL) -> Tensor:
         """A member's (C, h, w) logits, on cells that cover exactly the image."""
         return equations.cut_back(self._padded_logits(name), self.padded, self.size)[0]
-
-    def on_pixels(self, name: str = FINAL) -> Tensor:
-        """A member's (C, H, W) logits."""
-        align_corners = self.model.heads[-1].align_corners
-        full = F.interpolate(self._padded_logits(name), self.padded, mode='bilinear', align_corners=align_corners)
-        return full[0, :, : self.size[0], : self.size[1]]
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ def reliability(plain: Tensor, augmented: Tensor) -> float:
     return 100 * float(torch.stack([soft_ious(hard(plain), plain.softmax(1)), consistency]).mean())
 
 
-@HOOKS.register_module(['EnsembleWeightHook', 'TrustHook'])
+@HOOKS.register_module()
 class EnsembleWeightHook(Hook):
     """Sets an ensemble's weights after each phase, for as long as its members have not learnt from each other.
 

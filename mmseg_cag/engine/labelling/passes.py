@@ -44,19 +44,10 @@ def scattered(count: int, wanted: int) -> Tensor:
     return torch.randperm(count, generator=torch.Generator().manual_seed(0))[:wanted]
 
 
-def covering_sample(pixels: np.ndarray, size: int, by_area: bool = False) -> list[int]:
-    """``size`` images, or one a class if that is more, chosen in turns by the classes from the rarest on.
-
-    A class draws evenly from the images that show it, or ``by_area``, in proportion to its pixels in each.
-    """
+def covering_sample(pixels: np.ndarray, size: int) -> list[int]:
+    """``size`` images, or one a class if that is more, chosen in turns by the classes from the rarest on."""
     random, columns = np.random.default_rng(0), [column for column in pixels.T if column.any()]
-    if by_area:
-        showing = [
-            random.choice(len(column), np.count_nonzero(column), replace=False, p=column / column.sum()).tolist()
-            for column in sorted(columns, key=np.sum)
-        ]
-    else:
-        showing = sorted((random.permutation(np.flatnonzero(column)).tolist() for column in columns), key=len)
+    showing = sorted((random.permutation(np.flatnonzero(column)).tolist() for column in columns), key=len)
     chosen: dict[int, None] = {}
     for turn in range(len(pixels)):
         for images in showing:

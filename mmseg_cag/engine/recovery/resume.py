@@ -1,16 +1,22 @@
 """Where a run stands, and which checkpoint to go on from."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
+
+from mmengine.config import Config
 
 from ...errors import CAGError, DamagedFileError
 from ...models.objective import term_weight
 from ...records import FinishedPhase, Settings, Stored
 from ...storage.checkpoints import read_checkpoint
+from ...storage.files import digest
+from ...storage.migration import migrate_config
 from ...storage.work_dir import WorkDir
 from ..schedule import Phase
 from .ranks import warn
+
+_RECIPE_KEYS = ('model', 'optim_wrapper', 'train_dataloader', 'target_dataloader', 'load_from')
 
 
 @dataclass
@@ -46,20 +52,6 @@ def find_resume_point(
     return Progress(), None
 
 
-def as_begun(progress: Progress, phases: Sequence[Phase]) -> list[Phase]:
-    """Earlier releases froze the head's BatchNorm in ``pretrain``. A run that began with that setting keeps it."""
-    begun, first = [*progress.finished, progress.running][0], phases[0]
-    if begun is None or (begun['name'], first.name, first.objective.freeze_bn) != ('pretrain', 'pretrain', 'backbone'):
-        return list(phases)
-    if begun['settings'] != {**first.settings, 'freeze_bn': 'all'}:
-        return list(phases)
-    warn("pretrain began with freeze_bn='all', and keeps it. A new run, whose head's BatchNorm trains, is more stable.")
-    return [
-        replace(first, settings=begun['settings'], objective=replace(first.objective, freeze_bn='all')),
-        *phases[1:],
-    ]
-
-
 def check_schedule(progress: Progress, phases: Sequence[Phase], work_dir: WorkDir) -> None:
     """Refuse a config under which the stored phases would have run differently."""
     stored = [*progress.finished, *([progress.running] if progress.running else [])]
@@ -70,19 +62,28 @@ def check_schedule(progress: Progress, phases: Sequence[Phase], work_dir: WorkDi
             f'{work_dir.config}, or pass another --work-dir.'
         )
     for entry, phase in zip(stored, phases, strict=False):
-        changed = changed_keys(entry['settings'], phase.settings)
+        changed = _changed_keys(entry['settings'], phase.settings)
         same_terms = _terms(entry['settings']) == _terms(phase.settings)
         if changed and entry is progress.running and same_terms and set(changed) <= {'lr', 'losses', 'iters', 'epochs'}:
             warn(f'{phase.name} goes on from iteration {progress.step} with another {" and ".join(changed)}.')
         elif changed:
             raise CAGError(
                 f'{phase.name} in {work_dir.root} ran with {changed[0]}={entry["settings"].get(changed[0])}, but '
-                f'train_cfg now says {phase.settings.get(changed[0])}. Restore that, or pass another --work-dir, or '
-                f'delete the folders from {phase.name} on to run them again.'
+                f'train_cfg now says {phase.settings.get(changed[0])}. Resume with {work_dir.config}, or pass '
+                f'another --work-dir, or delete the folders from {phase.name} on to run them again.'
             )
 
 
-def changed_keys(before: Settings, after: Settings) -> list[str]:
+def changed_recipe(cfg: Config, work_dir: WorkDir) -> list[str]:
+    """The keys that decide what is trained, and that differ from those of the work dir's last start."""
+    try:
+        stored = migrate_config(Config.fromfile(work_dir.config, import_custom_modules=False))
+    except (OSError, SyntaxError, ValueError):  # it is about to be written anew
+        return []
+    return sorted(key for key in _RECIPE_KEYS if digest(stored.get(key)) != digest(cfg.get(key)))
+
+
+def _changed_keys(before: Settings, after: Settings) -> list[str]:
     return sorted(key for key in {*before, *after} if before.get(key) != after.get(key))
 
 

@@ -38,7 +38,7 @@ def frozen_encoders(model: CAGSegmentor) -> dict[str, Encoder]:
     }
 
 
-@HOOKS.register_module(['CachedFeaturesHook', 'KeptViewsHook'])
+@HOOKS.register_module()
 class CachedFeaturesHook(Hook):
     """Gives each training crop its part of the features of its whole image, which also shows it more context.
 
@@ -54,7 +54,6 @@ class CachedFeaturesHook(Hook):
         memory: The most that the features may take in each process, in MiB. Those of an image take about 2.
         disk: The same on disk, where a resumed run, ``predict``, ``score`` and ``ask`` find them. 0 writes none.
         folder: Where on disk; by default ``features`` in the work dir. Runs on the same images may share one.
-        by_area: Prefer the source images that show much of a class to those that show a few pixels of it.
     """
 
     priority = 'VERY_HIGH'
@@ -66,11 +65,10 @@ class CachedFeaturesHook(Hook):
         memory: float = 1024,
         disk: float = 1024,
         folder: str | None = None,
-        by_area: bool = False,
     ) -> None:
         if not all(isinstance(count, int) and count >= 1 for count in (source_views, target_images)):
             raise CAGError('default_hooks.views needs whole numbers of 1 or more as source_views and target_images.')
-        self.source_views, self.target_images, self.by_area = source_views, target_images, by_area
+        self.source_views, self.target_images = source_views, target_images
         self.memory, self.disk, self.folder = memory, disk, folder
         self.cached_bytes = 0  # in memory, as training ended
         self._shapes: dict[tuple[str, int], tuple[int, ...]] = {}
@@ -79,10 +77,9 @@ class CachedFeaturesHook(Hook):
     def choose_images(self, runner: Runner) -> None:
         domains = runner.train_loop.domains
         if frozen_encoders(runner.train_loop.model):
-            source = covering_sample(domains.training_pixels, self.source_views, self.by_area)
-            settings = [self.source_views, 'by_area'] if self.by_area else self.source_views
+            source = covering_sample(domains.training_pixels, self.source_views)
             target = sorted({*evenly(len(domains.target), self.target_images), *domains.target.known})
-            domains.source_pool = domains.assign('source', 'training', lambda: source, settings)
+            domains.source_pool = domains.assign('source', 'training', lambda: source, self.source_views)
             domains.target_pool = domains.assign('target', 'training', lambda: target, self.target_images)
             log(f'Training uses {len(source)} source and {len(target)} target images, whose features are cached.')
 

@@ -19,16 +19,16 @@ from ...progress import console, time_left
 from ...records import Batch, PhaseResult, Stored
 from ...storage.checkpoints import fitting_state, load_network, read_checkpoint, save_checkpoint
 from ...storage.files import write_json
-from ...storage.work_dir import WorkDir
+from ...storage.work_dir import INITIAL, WorkDir
+from ..assessment.hook import AssessmentHook
 from ..assessment.measurement import Measurement
-from ..outcome import Outcome, Verdict, last_phase
 from ..recovery.loading import load
 from ..recovery.ranks import Termination, announce, log, on_main
-from ..recovery.resume import Progress, as_begun, check_schedule, find_resume_point
+from ..recovery.resume import Progress, check_schedule, find_resume_point
 from ..schedule import Phase, build_schedule
 from .domains import Domains
 from .new_norms import with_new_norms_trained
-from .results import INITIAL, NO_EVIDENCE, describe_expected, results_table, stored_result, write_summary
+from .results import NO_EVIDENCE, choice_of, describe_expected, results_table, stored_result, write_summary
 from .trainer import PhaseTrainer, rate_scale
 
 _UNLOGGED_INTERVAL = 50
@@ -39,9 +39,9 @@ class CAGTrainLoop(BaseLoop):
     """Runs the schedule in ``train_cfg``.
 
     Beside mmengine's events, hooks may define ``check_plan(runner)``, ``before_phase(runner, phase)``,
-    ``after_snapshot(runner)``, ``after_phase(runner, name)``, ``choose_phase(runner, outcome)``,
-    ``assess_choice(runner, outcome)`` and ``after_summary(runner)``. A hook that stores something of each phase defines
-    ``knows(files, name)``, and a resumed run measures a phase again where that is false.
+    ``after_snapshot(runner)``, ``after_phase(runner, name)`` and ``after_summary(runner)``. A hook that stores
+    something of each phase defines ``knows(files, name)``, and a resumed run measures a phase again where that is
+    false.
 
     Args:
         val_interval: Also validate every so many iterations within a phase.
@@ -65,7 +65,6 @@ class CAGTrainLoop(BaseLoop):
         self.max_iters = 0
         self._snapshot: Path | None = None
         self._opened: dict[Path, Stored] = {}
-        self._verdict: Verdict | None = None
         self._expected = NO_EVIDENCE
         self.measurement = Measurement(self.model)
         self._snapshot_wanted = False
@@ -92,7 +91,6 @@ class CAGTrainLoop(BaseLoop):
         self.runner.call_hook('check_plan')
         if resume:
             self.progress, self._snapshot = on_main(lambda: find_resume_point(self.files, self._read))
-            self.phases = as_begun(self.progress, self.phases)
         if self.runner._has_loaded:
             self.phases[0] = with_new_norms_trained(self.phases[0], self.model, self.progress)
         check_schedule(self.progress, self.phases, self.files)
@@ -112,10 +110,9 @@ class CAGTrainLoop(BaseLoop):
             self._recall_finished_phases()
             for phase in self.phases[len(self.progress.finished) :]:
                 self._run_phase(phase)
-            reason = self._verdict.reason if self._verdict else ''
             table = results_table(self._results)
             expected = describe_expected(self._expected)
-            announce(f'Finished. Scores by phase:\n{table}\n{reason}\n{expected}\nResults are in {self.files.root}')
+            announce(f'Finished. Scores by phase:\n{table}\n{expected}\nResults are in {self.files.root}')
             self.runner.call_hook('after_train')
         return self.model
 
@@ -147,7 +144,7 @@ class CAGTrainLoop(BaseLoop):
             if result is None and name != INITIAL:
                 self._load(name)
             elif result is None and self._measuring_hooks:
-                self._save(self.files.model(INITIAL), Progress())  # the verdict may choose it
+                self._save(self.files.model(INITIAL), Progress())  # for --phase initial, and for a resume
             self._results.append(result or self._score(name, iters))
         if finished:
             self._load(finished[-1][0])
@@ -270,12 +267,10 @@ class CAGTrainLoop(BaseLoop):
         return result
 
     def _summarise(self) -> None:
-        names = [result['name'] for result in self._results]
-        if names:
-            outcome = Outcome(names, last_phase(names), NO_EVIDENCE)
-            for event in ('choose_phase', 'assess_choice'):
-                self.runner.call_hook(event, outcome=outcome)
-            self._verdict, self._expected = outcome.verdict, outcome.expected
+        choice = on_main(lambda: choice_of(self.files, self._results))
+        for hook in self.runner.hooks:
+            if isinstance(hook, AssessmentHook) and choice:
+                self._expected = on_main(partial(hook.expectation, self.files, choice['chosen']))
         planned, method = [phase.name for phase in self.phases], self.runner.cfg.get('method')
-        on_main(lambda: write_summary(self.files, self._results, planned, self._verdict, self._expected, method))
+        on_main(lambda: write_summary(self.files, self._results, planned, choice, self._expected, method))
         self.runner.call_hook('after_summary')

@@ -1,18 +1,17 @@
 """Each finished phase's scores, and the summary that is made of them."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import cast
 
 from prettytable import PrettyTable
 
 from ...errors import DamagedFileError
-from ...records import PhaseResult, Settings
+from ...records import PhaseResult, Settings, Stored
 from ...storage.answers import with_answers
 from ...storage.files import read_json, write_json
-from ...storage.work_dir import INITIAL as INITIAL
-from ...storage.work_dir import WorkDir
+from ...storage.work_dir import INITIAL, WorkDir
 from ..assessment.estimate import Expectation, too_thin
-from ..outcome import Verdict
 
 NO_EVIDENCE = too_thin('this config gathers none. Those that `mmseg-cag init` writes do')
 
@@ -24,24 +23,33 @@ def stored_result(work_dir: WorkDir, name: str) -> PhaseResult | None:
         return None
 
 
+def choice_of(work_dir: WorkDir, results: Sequence[PhaseResult]) -> Stored:
+    """The summary's entries that name the phase that is handed back, which is the last.
+
+    A stored summary may have chosen an earlier one, on evidence. That holds until the run has trained further.
+    """
+    names = [result['name'] for result in results]
+    with contextlib.suppress(DamagedFileError):
+        stored = read_json(work_dir.summary)
+        if names and list(stored.get('verdict', {}).get('evidence', ()))[-1:] == names[-1:]:
+            return {'chosen': stored['chosen'], 'verdict': stored['verdict']}
+    return {'chosen': names[-1]} if names else {}
+
+
 def write_summary(
     work_dir: WorkDir,
     results: Sequence[PhaseResult],
     planned: Sequence[str],
-    verdict: Verdict | None = None,
-    expected: Expectation | None = None,
-    method: Settings | None = None,
+    choice: Stored,
+    expected: Expectation,
+    method: Settings | None,
 ) -> None:
     phases = [result for result in results if result['name'] != INITIAL]
     initial = {INITIAL: results[0]['metrics']} if len(phases) < len(results) else {}
-    choice: dict[str, object] = {}
-    if verdict is not None:
-        evidence = {'evidence': verdict.evidence} if verdict.evidence else {}
-        choice = {'chosen': verdict.chosen, 'verdict': {'reason': verdict.reason, **evidence}}
-    choice.update({} if expected is None else {'expected': expected.summary()})
-    choice.update({'method': dict(method)} if method else {})
-    summary = {'phases': phases, 'planned': list(planned), **initial, **choice}
-    write_json(work_dir.summary, with_answers(summary, work_dir, verdict.chosen if verdict else None))
+    summary = {'phases': phases, 'planned': list(planned), **initial, **choice, 'expected': expected.summary()}
+    if method:
+        summary['method'] = dict(method)
+    write_json(work_dir.summary, with_answers(summary, work_dir, choice.get('chosen')))
 
 
 def describe_expected(expected: Expectation) -> str:

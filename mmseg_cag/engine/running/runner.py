@@ -29,23 +29,23 @@ from ...models import CAGSegmentor
 from ...progress import console
 from ...records import Settings, Stored
 from ...storage.checkpoints import check_class_order, load_network, read_checkpoint
-from ...storage.files import FORMAT, digest, read_json, write_bytes, write_json
+from ...storage.files import FORMAT, read_json, write_bytes, write_json
+from ...storage.migration import migrate_for_training
 from ...storage.work_dir import WorkDir
 from ..labelling.anchor_hook import AnchorHook
 from ..methods import apply_method
-from ..optim import amp_dtype, with_member_rates
+from ..optim import amp_dtype
 from ..recovery.failures import ending_together
 from ..recovery.forking import worker_options
 from ..recovery.ranks import on_main, require_shared, warn
 from ..recovery.relocation import follow_work_dir
-from ..recovery.resume import changed_keys
+from ..recovery.resume import changed_recipe
 from .loop import CAGTrainLoop
 from .precision import warn_if_slower
 from .terminal import divert, one_line, wants_one_line
 from .weights import fetch_weights, stored_start, with_new_members
 
 _STOCK_HOOKS = ('runtime_info', 'timer', 'sampler_seed', 'logger', 'param_scheduler', 'checkpoint')
-_RECIPE_KEYS = ('model', 'optim_wrapper', 'train_dataloader', 'target_dataloader', 'load_from')
 
 
 def compile_network(model: CAGSegmentor, options: Settings) -> None:
@@ -62,7 +62,7 @@ class CAGRunner(Runner):
     @classmethod
     def from_cfg(cls, cfg: Config) -> Runner:
         cfg = copy.deepcopy(cfg)
-        moved = follow_work_dir(cfg)
+        warnings = [migrate_for_training(cfg), follow_work_dir(cfg)]
         method = apply_method(cfg)
         for split in ('val', 'test'):
             if cfg.get(f'{split}_dataloader') is None:
@@ -79,8 +79,8 @@ class CAGRunner(Runner):
                 runner.logger.info(warning)
             if method:
                 runner.logger.info(method)
-            if moved:
-                warn(moved)
+            for warning in filter(None, warnings):
+                warn(warning)
         return runner
 
     def setup_env(self, env_cfg: dict) -> None:
@@ -246,13 +246,11 @@ class CAGRunner(Runner):
             compile_network(model, {} if options is True else options)
 
     def _record_run(self, loop: CAGTrainLoop) -> None:
-        recipe = {key: digest(self.cfg.get(key)) for key in _RECIPE_KEYS}
-        recipe['optim_wrapper'] = digest(with_member_rates(self.cfg.optim_wrapper, loop.model))
-        if loop.iter and (changed := changed_keys(self._stored_run().get('recipe', recipe), recipe)):
+        if loop.iter and (changed := changed_recipe(self.cfg, self.files)):
             warn(f'Resuming with another {" and ".join(changed)} than this work dir last ran with.')
         info = loop.domains.source.metainfo
         palette = torch.tensor(info['palette']).tolist()
         facts = {'seed': self.seed, 'ranks': self.world_size, 'classes': loop.domains.classes, 'palette': palette}
-        write_json(self.files.run, {**facts, 'recipe': recipe})
+        write_json(self.files.run, facts)
         settings = {**self.cfg.to_dict(), 'randomness': {**self._randomness_cfg, 'seed': self.seed}}
         write_bytes(self.files.config, f'# mmseg-cag format {FORMAT}\n{config_text(settings)}'.encode())

@@ -1,0 +1,59 @@
+"""Brings a config that an earlier release stored up to date: a work dir's, an ``adapt.py``, or a ``.cag`` file's."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+from mmengine.config import Config
+
+# The model's settings from before the migration. `predict` knows its earlier results by a digest of those.
+STORED_MODEL = 'stored_model'
+_RENAMED_TYPES = {'KeptViewsHook': 'CachedFeaturesHook', 'TrustHook': 'EnsembleWeightHook'}
+# Keys that have no meaning any more, each by the end of its path.
+_UNUSED_KEYS = ('recipe_revision', 'default_hooks.anchors.opinion')
+# An adapt.py for other bands widened the ResNet of the base that single_gpu.py replaced. Today's widens itself.
+_WIDENED_BASE = {'type': 'WidenedPretrained'}
+# Parts and options that only changed training, so every stored model predicts the same without them.
+_RETIRED_PARTS = ('CalibrationHook', 'LocalSmoothing', 'MultiView', 'SecondOpinion', 'VerdictHook', 'by_area')
+RETIRED = 'retired_parts'  # the names of those that were left out, so that training can say so
+
+
+def _entries(settings: Any, path: str = '') -> Iterator[tuple[dict, str, str]]:
+    """Each dict at any depth with each of its keys, and that key's dotted path."""
+    if isinstance(settings, dict):
+        for key, value in list(settings.items()):
+            yield settings, key, f'{path}.{key}'
+            if key in settings:
+                yield from _entries(value, f'{path}.{key}')
+    elif isinstance(settings, (list, tuple)):
+        for value in settings:
+            yield from _entries(value, path)
+
+
+def migrate_config(cfg: Config) -> Config:
+    """Change ``cfg`` in place to today's names and keys, and return it. Today's configs stay as they are."""
+    model, retired = copy.deepcopy(cfg.get('model')), []
+    for settings, key, path in _entries(cfg._cfg_dict):
+        value = settings[key]
+        if path.startswith(f'.{STORED_MODEL}'):
+            continue
+        if (name := value.get('type') if isinstance(value, dict) else key) in _RETIRED_PARTS:
+            retired.append(name)
+            del settings[key]
+        elif path.endswith(tuple(f'.{unused}' for unused in _UNUSED_KEYS)) or value == _WIDENED_BASE:
+            del settings[key]
+        elif key == 'type' and isinstance(value, str):
+            settings[key] = _RENAMED_TYPES.get(value, value)
+    if cfg.get('model') != model:
+        cfg[STORED_MODEL] = model
+    if retired:
+        cfg[RETIRED] = retired
+    return cfg
+
+
+def migrate_for_training(cfg: Config) -> str | None:
+    """Migrate ``cfg``, and leave nothing in it that the run should not store. Says which parts it goes without."""
+    migrate_config(cfg).pop(STORED_MODEL, None)
+    if retired := cfg.pop(RETIRED, None):
+        return f'This release no longer has {" or ".join(retired)}, which the config names. Training goes on without.'
+    return None

@@ -19,7 +19,7 @@ from mmseg_cag.engine.schedule import build_schedule
 from mmseg_cag.models.labeller import Labeller
 from mmseg_cag.planning.appearance import appearance_settings
 from mmseg_cag.planning.devices import SINGLE
-from mmseg_cag.planning.measure import measure_looks, measure_structures
+from mmseg_cag.planning.measure import measure_images, measure_labels
 from mmseg_cag.planning.plan import choose_appearance, choose_mirror, make_plan
 from mmseg_cag.storage.split import read_split
 
@@ -32,18 +32,18 @@ def stripes(width, seed, side=1000):
 
 
 def test_thinner_structures_get_a_larger_scale_and_effort_more_time():
-    looks = replace(measure_looks(blobs(seed)[0] for seed in range(12)), sizes=np.full((12, 2), 1000))
+    statistics = replace(measure_images(blobs(seed)[0] for seed in range(12)), sizes=np.full((12, 2), 1000))
     plans = {}
     for width in (3, 20):
-        labels = measure_structures((stripes(width, seed, 400) for seed in range(12)), 2)
+        labels = measure_labels((stripes(width, seed, 400) for seed in range(12)), 2)
         assert labels.widths[1] == pytest.approx(width, rel=0.12)
-        plans[width] = make_plan(looks, looks, labels, SINGLE['cpu'], 'normal')
+        plans[width] = make_plan(statistics, statistics, labels, SINGLE['cpu'], 'normal')
         assert plans[width].turn.value
     assert [plans[width].scales.value['source']['scale_factor'] for width in (3, 20)] == pytest.approx(
         [1, 0.4], rel=0.12
     )
     lengths = [
-        make_plan(looks, looks, labels, SINGLE['cpu'], effort).lengths['stage']
+        make_plan(statistics, statistics, labels, SINGLE['cpu'], effort).lengths['stage']
         for effort in ('quick', 'normal', 'thorough')
     ]
     assert lengths == [27, 90, 360]
@@ -52,9 +52,7 @@ def test_thinner_structures_get_a_larger_scale_and_effort_more_time():
 def test_framed_views_stay_upright_and_come_to_one_size():
     images, labels = zip(*(draw_scene((seed,), (200, 300), dusk=False) for seed in range(8)), strict=True)
     larger = [image.repeat(3, 0).repeat(3, 1) for image in images]
-    plan = make_plan(
-        measure_looks(images), measure_looks(larger), measure_structures(labels, 6), SINGLE['cpu'], 'normal'
-    )
+    plan = make_plan(measure_images(images), measure_images(larger), measure_labels(labels, 6), SINGLE['cpu'], 'normal')
     source, target = (own['scale_factor'] for own in plan.scales.value.values())
     assert source == pytest.approx(3 * target, rel=0.01)
     assert not plan.turn.value
@@ -70,7 +68,7 @@ def test_framed_views_stay_upright_and_come_to_one_size():
 )
 def test_the_target_says_how_far_appearance_is_changed(change, reversal, restyle, keep_colour):
     source, target = (
-        measure_looks(map(own, (blobs(seed + first, 128)[0] // 8 * (4 + seed // 2) for seed in range(8))))
+        measure_images(map(own, (blobs(seed + first, 128)[0] // 8 * (4 + seed // 2) for seed in range(8))))
         for own, first in ((np.copy, 0), (change, 50))
     )
     found = choose_appearance(source, target)
@@ -80,7 +78,7 @@ def test_the_target_says_how_far_appearance_is_changed(change, reversal, restyle
 @pytest.mark.parametrize('grey', [False, True])
 def test_colours_that_both_domains_share_are_left_alone(grey):
     images = [blobs(seed, 128)[0][..., [1, 1, 1] if grey else [0, 1, 2]] for seed in range(8)]
-    changes = appearance_settings(choose_appearance(measure_looks(images[:4]), measure_looks(images[4:])))
+    changes = appearance_settings(choose_appearance(measure_images(images[:4]), measure_images(images[4:])))
     assert changes['pretrain']['source_jitter'] == ({'strength': 0.5} if grey else None)
     assert ('target_jitter' in changes['stage']) != grey
 
@@ -188,8 +186,8 @@ def test_left_and_right_classes_are_not_mirrored():
     lungs = np.zeros((6, 64, 64), np.uint8)
     for shift, labels in enumerate(lungs):
         labels[10 + shift : 50, 8:26], labels[10 : 50 + shift, 38:56] = 1, 2
-    assert not choose_mirror(measure_structures(lungs, 3)).value
-    assert choose_mirror(measure_structures(np.minimum(lungs, 1), 2)).value
+    assert not choose_mirror(measure_labels(lungs, 3)).value
+    assert choose_mirror(measure_labels(np.minimum(lungs, 1), 2)).value
 
 
 def test_none_switches_off_a_hook_of_ours():
@@ -212,9 +210,9 @@ def test_a_phase_can_change_the_backbones_rate():
 
 
 def test_a_few_large_target_images_count_against_the_labelling_budget():
-    small = replace(measure_looks(blobs(seed)[0] for seed in range(4)), sizes=np.full((4, 2), 200))
+    small = replace(measure_images(blobs(seed)[0] for seed in range(4)), sizes=np.full((4, 2), 200))
     mixed = replace(small, sizes=np.array([[200, 200]] * 3 + [[600, 600]]))
-    labels = measure_structures((stripes(3, seed, 400) for seed in range(4)), 2)
+    labels = measure_labels((stripes(3, seed, 400) for seed in range(4)), 2)
     usual, fewer = (make_plan(small, target, labels, SINGLE['cpu'], 'normal') for target in (small, mixed))
     assert usual.scales.value == fewer.scales.value
     assert usual.target_images == pytest.approx(3 * fewer.target_images, abs=2)

@@ -232,7 +232,7 @@ def test_a_partner_learns_at_the_recipes_rates_beside_a_users_optimiser(tmp_path
 
 
 def test_a_pair_is_adapted_again_without_its_source(paired_run, monkeypatch):
-    monkeypatch.setattr('mmseg_cag.api.stand_in._CROPS', 2)
+    monkeypatch.setattr('mmseg_cag.api.source_free._CROPS', 2)
     monkeypatch.setattr('mmseg_cag.models.familiar_view._FIT_STEPS', 1)
     shutil.copytree(paired_run / 'target', 'new')
     adapt_model(paired_run / 'run', target_images='new', work_dir='again', source_free=True, cfg_options={

@@ -17,7 +17,7 @@ from mmseg_cag.networks.encoder import IMAGENET
 from mmseg_cag.planning import scale_match
 from mmseg_cag.planning.devices import PAIRED
 from mmseg_cag.planning.geometry import choose_scales
-from mmseg_cag.planning.measure import Structures, measure_looks
+from mmseg_cag.planning.measure import LabelStatistics, measure_images
 from mmseg_cag.planning.scale_match import matching_factor, patches_of, peak_of
 
 
@@ -69,9 +69,9 @@ def test_the_encoder_gets_rgb_or_the_first_bands(stored, shown):
 
 
 def test_the_images_overrule_a_wrong_pixel_size():
-    looks = measure_looks(discs(seed, 8, 300) for seed in range(4))
-    labels = Structures(np.array([0.7, 0.3]), np.array([20.0, 8.0]), 0, 0)
-    facts = replace(looks, pixel_size=3), replace(looks, pixel_size=1), labels, PAIRED['cpu'], 1
+    statistics = measure_images(discs(seed, 8, 300) for seed in range(4))
+    labels = LabelStatistics(np.array([0.7, 0.3]), np.array([20.0, 8.0]), 0, 0)
+    facts = replace(statistics, pixel_size=3), replace(statistics, pixel_size=1), labels, PAIRED['cpu'], 1
     believed, checked = choose_scales(*facts), choose_scales(*facts, seen=3)
     assert believed.value['target'] / believed.value['source'] == pytest.approx(1 / 3, rel=0.01)
     assert checked.value['target'] == checked.value['source']

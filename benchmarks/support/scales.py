@@ -38,7 +38,9 @@ def factors(shift: Shift, sizes: Sequence[float], root: Path) -> Iterator[float]
         classes=source.classes, ignore=source.ignore, label_channel=shift.label_channel,
     )  # fmt: skip
     data = read_data(inputs)
-    geometry = choose_geometry(data.looks['source'], data.looks['target'], data.labels, PAIRED['cpu'], 'normal')
+    geometry = choose_geometry(
+        data.statistics['source'], data.statistics['target'], data.labels, PAIRED['cpu'], 'normal'
+    )
     for size in sizes:
         resizes, sets = dict(geometry.scales.value), dict(data.sets)
         if size != 1:

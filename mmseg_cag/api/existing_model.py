@@ -14,16 +14,16 @@ from ..errors import CAGError, config_key, raise_faults
 from ..formats.cures import with_flags_of
 from ..planning import given_model
 from ..planning.availability import available_device
-from ..planning.data import looks_of, structures_of
+from ..planning.data import image_statistics, label_statistics
 from ..planning.devices import PAIRED, default_device
 from ..planning.folders import image_prefixes, joined, labelled_folders, parts_of, with_each
-from ..planning.given_model import STAND_IN, Given
+from ..planning.given_model import Given
 from ..planning.inputs import Folder, TargetInputs, flags_of, with_keywords_of
 from ..planning.label_flags import file_flags, target_domain_flags
 from ..planning.label_source import target_options
-from ..planning.model_config import ModelData, geometry_of, model_config_text
+from ..planning.model_recipe import ModelData, geometry_of, model_recipe
 from ..planning.plan import images_to_label, make_plan
-from ..planning.run_labels import is_stand_in
+from ..planning.run_labels import is_model_labelled
 from ..progress import note
 from ..records import Settings
 from ..storage.checkpoints import read_checkpoint, save_checkpoint
@@ -33,7 +33,7 @@ from ..storage.work_dir import CORRECTED, WorkDir
 from .exporting import save_plain_checkpoint
 from .predicting import Segmenter
 from .running import Run, train
-from .stand_in import write_stand_in
+from .source_free import write_model_labels
 from .trained import load_config, load_model, open_trained, trained_files, uncorrected_phase
 
 
@@ -52,7 +52,8 @@ def _keep_source_only(given: Given, files: WorkDir, cfg: Config) -> None:
     files.source_only.unlink(missing_ok=True)
     folder = given.checkpoint.parent
     earlier = WorkDir(folder if WorkDir(folder).run.exists() else folder.parent)
-    if not (given.paired and earlier.run.exists()) or is_stand_in(members(cfg.train_dataloader.dataset)[0].settings):
+    source = members(cfg.train_dataloader.dataset)[0].settings
+    if not (given.paired and earlier.run.exists()) or is_model_labelled(source):
         return
     phase = source_only_phase(earlier)
     path = earlier.source_only if earlier.source_only.exists() else earlier.model(phase) if phase else None
@@ -91,14 +92,16 @@ def _checked_sets(
     return sets
 
 
-def _stand_in(given: Given, target: Settings, files: WorkDir, most: int) -> tuple[Settings, bool]:
+def _model_labelled_target(given: Given, target: Settings, files: WorkDir, most: int) -> tuple[Settings, bool]:
     """The target with the model's own labels, and whether the model knows any of its folders better in another view."""
     cfg = {'model': given_model.model_settings(given), 'test_dataloader': {'dataset': target}}
     segmenter, parts = Segmenter(Config(cfg, format_python_code=False), given.checkpoint), parts_of(target)
-    root, labelled, unfamiliar = (files.root / STAND_IN).resolve(), [], []
+    root, labelled, unfamiliar = files.model_labelled.resolve(), [], []
     for number, part in enumerate(parts, 1):
         labels, share = root / str(number) if parts[1:] else root, -(-most // len(parts))
-        options, changed = write_stand_in(segmenter, DATASETS.build(part), labels, share, given_model.mirrors(given))
+        options, changed = write_model_labels(
+            segmenter, DATASETS.build(part), labels, share, given_model.mirrors(given)
+        )
         labelled.append({**part, **options, 'data_prefix': {**part['data_prefix'], 'seg_map_path': str(labels)}})
         unfamiliar.append(changed)
     return joined(labelled), any(unfamiliar)
@@ -110,18 +113,20 @@ def _planned_text(given: Given, inputs: TargetInputs, folder: Settings, files: W
     crop = given_model.crop_size(given, device.crops[0])
     sets = _checked_sets(given, inputs, folder, given_model.pipelines(given, folder, crop)[1])
     by_content = in_content_order(build_union(members(sets['target'])))
-    looks = looks_of(by_content)
-    source_looks = looks if source is None else looks_of(in_content_order(source))
-    geometry = geometry_of(crop, source_looks, looks, by_content, device)
-    stand_in, unfamiliar = None, False
+    statistics = image_statistics(by_content)
+    source_statistics = statistics if source is None else image_statistics(in_content_order(source))
+    geometry = geometry_of(crop, source_statistics, statistics, by_content, device)
+    model_labelled, unfamiliar = None, False
     if source is None:
         most = images_to_label(geometry.areas[1], device, inputs.effort)
-        stand_in, unfamiliar = _stand_in(given, sets['target'], files, most)
-        source = build_union(members(stand_in))
-    plan = make_plan(source_looks, looks, structures_of(in_content_order(source)), device, inputs.effort, geometry)
-    if stand_in is None:
+        model_labelled, unfamiliar = _model_labelled_target(given, sets['target'], files, most)
+        source = build_union(members(model_labelled))
+    labels = label_statistics(in_content_order(source))
+    plan = make_plan(source_statistics, statistics, labels, device, inputs.effort, geometry)
+    if model_labelled is None:
         note(f'{plan.appearance.reversal.reason} {plan.appearance.restyle.reason}')
-    return model_config_text(given, ModelData(sets, crop, looks, stand_in, unfamiliar), plan, device, inputs.effort)
+    data = ModelData(sets, crop, statistics, model_labelled, unfamiliar)
+    return model_recipe(given, data, plan, device, inputs.effort)
 
 
 @with_keywords_of(TargetInputs)

@@ -8,24 +8,16 @@ from mmengine.registry import init_default_scope
 
 from ..errors import CAGError
 from ..planning.availability import available_device
-from ..planning.config_text import adapt_text
 from ..planning.contact_sheet import sheet_of
 from ..planning.data import Data, read_data
-from ..planning.data import loader_step as loader_step
-from ..planning.data import looks_of as looks_of
 from ..planning.devices import Device, default_device
+from ..planning.folder_recipe import folder_recipe
 from ..planning.gpu_memory import fitted_to_gpu
 from ..planning.inputs import Folder, Inputs, with_keywords_of
-from ..planning.inputs import Words as Words
-from ..planning.inputs import check_choice as check_choice
 from ..planning.plan import Plan, choose_geometry, make_plan
-from ..planning.ranges import sample_paths as sample_paths
 from ..planning.scale_match import TOLERATED, measure_factor
 from ..progress import note
-from ..report.pictures import spread_palette as spread_palette
 from ..storage.files import write_bytes
-
-_CACHE_BYTES = 10**9
 
 
 @dataclass(frozen=True)
@@ -37,7 +29,7 @@ class Setup:
 
 def _checked_plan(data: Data, device: Device, inputs: Inputs) -> Plan:
     """The plan, with another scale for the target if its images contradict the one that their files suggest."""
-    facts = data.looks['source'], data.looks['target'], data.labels, device, inputs.effort
+    facts = data.statistics['source'], data.statistics['target'], data.labels, device, inputs.effort
     first = choose_geometry(*facts)
     measured = device.partner and inputs.scale_from == 'images'
     seen = measure_factor(data.sets, first.scales.value, first.areas[0]) if measured else 1
@@ -61,13 +53,9 @@ def init(*, out: Folder = 'adapt.py', force: bool = False, **flags: Any) -> Setu
         raise CAGError(f'{out} already exists. Give another --out, or pass --force.')
     init_default_scope('mmseg')
     data = read_data(inputs)
-    source, target = data.looks['source'], data.looks['target']
     device = available_device(inputs.device or default_device(), inputs.effort)
     plan = fitted_to_gpu(_checked_plan(data, device, inputs), len(data.metainfo['classes']), inputs.gpu_memory)
-    decoded = sum(len(images) * data.looks.get(name, target).decoded_bytes for name, images in data.sets.items())
-    cache = bool(not device.workers and decoded < _CACHE_BYTES)
-    facts = data.metainfo, data.folders, data.reading, source.bands
-    text = adapt_text(*facts, plan, device, cache, inputs.network, target.pixel_size)
+    text = folder_recipe(data, plan, device, inputs.network)
     sheet = out.with_name(f'{out.stem}_contact_sheet.png')
     write_bytes(sheet, sheet_of(data, plan))
     write_bytes(out, text.encode())

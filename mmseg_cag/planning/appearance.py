@@ -7,7 +7,7 @@ import numpy as np
 from ..records import NewSettings
 from .devices import Choice
 from .geometry import SAME_FRAMING, framed_alike
-from .measure import Looks, likeness
+from .measure import ImageStatistics, likeness
 
 _CLEAR_SKEW, _SKEW_GAP = 0.2, 0.5
 _ALIKE, _FAR_APART = 0.6, 1.5
@@ -21,7 +21,7 @@ class Appearance:
     grey: bool = False
 
 
-def choose_appearance(source: Looks, target: Looks) -> Appearance:
+def choose_appearance(source: ImageStatistics, target: ImageStatistics) -> Appearance:
     source_skew, target_skew = float(np.median(source.skews)), float(np.median(target.skews))
     framed, opposed = framed_alike(source, target), source_skew * target_skew < 0
     # A street is brighter at its top by day and at its bottom by night, so a negative layout counts only in grey.
@@ -34,10 +34,10 @@ def choose_appearance(source: Looks, target: Looks) -> Appearance:
     else:
         reversal = Choice(0.0, f'{evidence}: the contrast is not reversed.')
 
-    def gaps(first: Looks, second: Looks) -> np.ndarray:
+    def gaps(first: ImageStatistics, second: ImageStatistics) -> np.ndarray:
         return np.abs(first.colours[:, None] - second.colours[None]).mean(2)
 
-    within = max(float(np.median(gaps(looks, looks))) for looks in (source, target))
+    within = max(float(np.median(gaps(statistics, statistics))) for statistics in (source, target))
     ratio = float(np.median(gaps(source, target).min(0))) / max(within, 4)
     far = ratio > _FAR_APART or reversal.value > 0
     alike, grey = ratio < _ALIKE and not far, source.grey and target.grey

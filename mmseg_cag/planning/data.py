@@ -34,7 +34,7 @@ from .label_flags import label_flags as label_flags
 from .label_habits import channel_endings, pages_are_bands
 from .label_source import in_class_order as in_class_order
 from .label_source import labelled_options, options_in_run, palette_of, target_options
-from .measure import Looks, Structures, measure_looks, measure_structures
+from .measure import ImageStatistics, LabelStatistics, measure_images, measure_labels
 from .ranges import MEASURED_IMAGES, matching_bands, measure_reading, sample_paths
 from .run_labels import labels_of_sets
 
@@ -48,8 +48,8 @@ class Data:
     reading: Mapping[str, Settings]  # LoadAnyImage's, by domain
     sets: Mapping[str, SegDataset]  # the source and the target are in the order of their content
     pixels: np.ndarray  # (source images, classes)
-    looks: Mapping[str, Looks]  # by domain
-    labels: Structures
+    statistics: Mapping[str, ImageStatistics]  # by domain
+    labels: LabelStatistics
     findings: str  # what was read, for people to check
 
 
@@ -152,17 +152,17 @@ def _usual_pixel_size(dataset: SegDataset) -> float | None:
     return usual
 
 
-def looks_of(dataset: SegDataset) -> Looks:
+def image_statistics(dataset: SegDataset) -> ImageStatistics:
     shown = evenly(len(dataset), MEASURED_IMAGES)
-    looks = measure_looks(load_image(dataset.get_data_info(index)) for index in shown)
-    return replace(looks, pixel_size=_usual_pixel_size(dataset), count=len(dataset))
+    statistics = measure_images(load_image(dataset.get_data_info(index)) for index in shown)
+    return replace(statistics, pixel_size=_usual_pixel_size(dataset), count=len(dataset))
 
 
-def structures_of(dataset: SegDataset, pixels: np.ndarray | None = None) -> Structures:
+def label_statistics(dataset: SegDataset, pixels: np.ndarray | None = None) -> LabelStatistics:
     """Measure a sample of the labels. Given ``pixels[image, class]``, the sample is chosen to show every class."""
     shown = evenly(len(dataset), MEASURED_IMAGES) if pixels is None else covering_sample(pixels, MEASURED_IMAGES)
     labels = (load_label(dataset.get_data_info(index)) for index in shown)
-    return measure_structures(labels, len(dataset.metainfo['classes']))
+    return measure_labels(labels, len(dataset.metainfo['classes']))
 
 
 def _pairing_rules(sets: Mapping[str, SegDataset]) -> list[str]:
@@ -205,10 +205,12 @@ def read_data(inputs: Inputs) -> Data:
     findings = '\n'.join([*_pairing_rules(sets), describe(found)])
     source, target = in_content_order(sets['source']), in_content_order(sets['target'])
     sets, pixels = {**sets, 'source': source, 'target': target}, pixels[source.order]
-    looks = {'source': looks_of(source), 'target': looks_of(target)}
-    if looks['source'].bands != looks['target'].bands:
+    statistics = {'source': image_statistics(source), 'target': image_statistics(target)}
+    if statistics['source'].bands != statistics['target'].bands:
         raise CAGError(
-            f'The source has {looks["source"].bands} bands and the target has '
-            f'{looks["target"].bands}. Pick those that both have, with --bands and --target-bands.'
+            f'The source has {statistics["source"].bands} bands and the target has '
+            f'{statistics["target"].bands}. Pick those that both have, with --bands and --target-bands.'
         )
-    return Data(metainfo, folders, reading, sets, pixels, looks, structures_of(sets['source'], pixels), findings)
+    return Data(
+        metainfo, folders, reading, sets, pixels, statistics, label_statistics(sets['source'], pixels), findings
+    )

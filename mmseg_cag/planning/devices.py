@@ -20,7 +20,7 @@ class Choice(Generic[Value]):
 class Partner:
     sizes: tuple[str, ...]  # of DINOv2; the first whose weights can be had is taken
     side: int  # it sees an image as about this many pixels square
-    views: tuple[int, int] | None  # how many such source and target images a frozen one encodes
+    encoded: tuple[int, int] | None  # how many such source and target images a frozen one encodes
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..records import NewSettings
 from .devices import Choice, Device
-from .measure import Looks, Structures, likeness
+from .measure import ImageStatistics, LabelStatistics, likeness
 
 # The thinnest class should be this many output cells wide: where that is cheap, and at the least.
 _AMPLE_CELLS, _LEAST_CELLS = 4, 1.5
@@ -16,28 +16,28 @@ SAME_FRAMING = 0.3
 _UPRIGHT, _SIDED = 0.1, 0.4
 
 
-def framed_alike(source: Looks, target: Looks) -> bool:
+def framed_alike(source: ImageStatistics, target: ImageStatistics) -> bool:
     """Whether the images are views of one kind of thing, such as a street or an eye, and not tiles of a surface."""
-    return min(likeness(looks.layouts, looks.layouts) for looks in (source, target)) > SAME_FRAMING
+    return min(likeness(statistics.layouts, statistics.layouts) for statistics in (source, target)) > SAME_FRAMING
 
 
-def usual_area(looks: Looks) -> float:
-    return float(np.median(looks.sizes.prod(1)))
+def usual_area(statistics: ImageStatistics) -> float:
+    return float(np.median(statistics.sizes.prod(1)))
 
 
-def _thinnest(labels: Structures) -> float:
+def _thinnest(labels: LabelStatistics) -> float:
     """The width of the thin classes. It is the 20th percentile, since the very thinnest may be specks."""
     widths = labels.widths[np.isfinite(labels.widths)]
     return float(np.quantile(widths, 0.2, method='lower')) if len(widths) else np.inf
 
 
-def _broad(labels: Structures) -> float:
+def _broad(labels: LabelStatistics) -> float:
     """The mean width of the classes' regions, without the largest class, which is usually the background."""
     others = np.isfinite(labels.widths) & (np.arange(len(labels.shares)) != labels.shares.argmax())
     return float(np.average(labels.widths[others], weights=labels.shares[others])) if others.any() else 0
 
 
-def _pixel_ratio(source: Looks, target: Looks) -> float | None:
+def _pixel_ratio(source: ImageStatistics, target: ImageStatistics) -> float | None:
     if not (source.pixel_size and target.pixel_size):
         return None
     ratio = target.pixel_size / source.pixel_size
@@ -45,7 +45,12 @@ def _pixel_ratio(source: Looks, target: Looks) -> float | None:
 
 
 def choose_scales(
-    source: Looks, target: Looks, labels: Structures, device: Device, area_factor: float, seen: float | None = None
+    source: ImageStatistics,
+    target: ImageStatistics,
+    labels: LabelStatistics,
+    device: Device,
+    area_factor: float,
+    seen: float | None = None,
 ) -> Choice[dict[str, float]]:
     """``seen`` is a factor that the images' content calls for, on the target's scale as it would be chosen without."""
     width, framed = _thinnest(labels), framed_alike(source, target)
@@ -81,28 +86,28 @@ def choose_scales(
     return Choice({'source': float(f'{scale:.3g}'), 'target': float(f'{other:.3g}')}, reason)
 
 
-def resize_arguments(looks: Looks, scale: float, framed: bool) -> NewSettings:
+def resize_arguments(statistics: ImageStatistics, scale: float, framed: bool) -> NewSettings:
     # OpenCV averages four bands at most.
-    method = {'interpolation': 'area'} if scale < 0.5 and looks.bands <= 4 else {}
-    areas = looks.sizes.prod(1)
+    method = {'interpolation': 'area'} if scale < 0.5 and statistics.bands <= 4 else {}
+    areas = statistics.sizes.prod(1)
     if framed and areas.max() > 1.5 * areas.min():  # one view at several resolutions
-        return {'scale': tuple(round(side * scale) for side in np.median(looks.sizes, axis=0).tolist()), **method}
+        return {'scale': tuple(round(side * scale) for side in np.median(statistics.sizes, axis=0).tolist()), **method}
     return {'scale_factor': scale, **method}
 
 
-def choose_crop(labels: Structures, scale: float, shortest: float, device: Device) -> Choice[int]:
+def choose_crop(labels: LabelStatistics, scale: float, shortest: float, device: Device) -> Choice[int]:
     broad = _broad(labels) * scale
     side = min(np.clip(round(_REGIONS_A_CROP * broad / 32) * 32, *device.crops), max(shortest // 32 * 32, 64))
     return Choice(int(side), f'Regions are about {broad:.0f} pixels across at that scale; a crop should hold a few.')
 
 
-def choose_mirror(labels: Structures) -> Choice[bool]:
+def choose_mirror(labels: LabelStatistics) -> Choice[bool]:
     if labels.sided > _SIDED:
         return Choice(False, 'Two classes would swap places, as left and right lungs do, so images are not mirrored.')
     return Choice(True, "No two classes are each other's mirror image, so images are mirrored.")
 
 
-def choose_turn(labels: Structures) -> Choice[bool]:
+def choose_turn(labels: LabelStatistics) -> Choice[bool]:
     if labels.upright > _UPRIGHT or labels.sided > _SIDED:
         return Choice(False, 'The classes have their places in the frame, so crops stay upright.')
     return Choice(True, 'The classes lie anywhere in the frame, so crops are turned too.')

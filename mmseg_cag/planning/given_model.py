@@ -19,8 +19,7 @@ from .folders import image_prefixes, joined, parts_of
 from .inputs import Folder
 from .label_source import LabelFlags, options_in_run
 from .ranges import measure_reading, sample_paths
-from .run_labels import STAND_IN as STAND_IN
-from .run_labels import is_stand_in, run_labels
+from .run_labels import is_model_labelled, run_labels
 
 _SEGMENTORS = ('EncoderDecoder', 'CascadeEncoderDecoder', 'CAGSegmentor', 'PairedSegmentor', 'EnsembleSegmentor')
 _GEOMETRY = ('Resize', 'ResizeShortestEdge', 'ResizeToMultiple', 'Pad', 'PackSegInputs')
@@ -88,7 +87,7 @@ def own_source(given: Given, wanted: bool) -> SegDataset | None:
     if not wanted or not loader:
         return None
     parts = members(loader['dataset'])
-    if any(is_stand_in(part.settings) for part in parts):
+    if any(is_model_labelled(part.settings) for part in parts):
         return None
     try:
         dataset = build_union(parts)

@@ -57,7 +57,7 @@ def fit_step(step: StepSize, gibibytes: float) -> tuple[StepSize, bool]:
 
 def fitted_to_gpu(plan: Plan, classes: int, gibibytes: float | None = None) -> Plan:
     """``plan`` with the batch and the recomputation that fit. Only a plan whose encoder trains is changed."""
-    if plan.partner is None or plan.partner.views is not None:
+    if plan.partner is None or plan.partner.pool is not None:
         return plan
     encoder, gibibytes = plan.partner.encoder, card_gibibytes() if gibibytes is None else gibibytes
     wanted = StepSize(encoder.value['size'], plan.crop.value, encoder.value['zoom'], plan.batch, classes)

@@ -10,13 +10,13 @@ import numpy as np
 from ..formats.labels import count_values, resize_map
 
 _GRID = 8
-_LOOK_SIDE = 384
+_MEASURED_SIDE = 384
 _WINDOW = 2048  # of a larger image, this much of its middle is measured
 _QUANTILES = (5, 25, 50, 75, 95)
 
 
 @dataclass(frozen=True)
-class Looks:
+class ImageStatistics:
     """The image statistics of one domain. Each array has a row for each measured image."""
 
     sizes: np.ndarray  # (longer, shorter)
@@ -35,7 +35,7 @@ class Looks:
 
 
 @dataclass(frozen=True)
-class Structures:
+class LabelStatistics:
     """The label statistics of the source."""
 
     shares: np.ndarray  # by class
@@ -52,18 +52,18 @@ def _skew(grey: np.ndarray) -> float:
     return float(np.mean(skews))
 
 
-def measure_looks(images: Iterable[np.ndarray]) -> Looks:
+def measure_images(images: Iterable[np.ndarray]) -> ImageStatistics:
     sizes, colours, skews, layouts, grey, bands = [], [], [], [], True, 3
     for image in images:
         sizes.append(sorted(image.shape[:2], reverse=True))
-        step = max(sizes[-1][1] // _LOOK_SIDE, 1)
+        step = max(sizes[-1][1] // _MEASURED_SIDE, 1)
         image, bands = image[::step, ::step], image.shape[2]
         brightness = image.mean(2, dtype=np.float32)
         colours.append(np.percentile(image[::2, ::2].reshape(-1, bands), _QUANTILES, axis=0).ravel())
         skews.append(_skew(brightness))
         layouts.append(cv2.resize(brightness, (_GRID, _GRID), interpolation=cv2.INTER_AREA))
         grey = grey and bool(np.ptp(image[::4, ::4], axis=2).mean() < 2)
-    return Looks(np.array(sizes), np.array(colours), np.array(skews), np.array(layouts), grey, bands)
+    return ImageStatistics(np.array(sizes), np.array(colours), np.array(skews), np.array(layouts), grey, bands)
 
 
 def likeness(first: np.ndarray, second: np.ndarray) -> float:
@@ -102,7 +102,7 @@ def _swapped(layouts: np.ndarray) -> float:
     )
 
 
-def measure_structures(label_maps: Iterable[np.ndarray], count: int) -> Structures:
+def measure_labels(label_maps: Iterable[np.ndarray], count: int) -> LabelStatistics:
     pixels, widths, layouts = np.zeros(count), [], []
     for labels in label_maps:
         pixels += count_values(labels)[:count]
@@ -115,4 +115,4 @@ def measure_structures(label_maps: Iterable[np.ndarray], count: int) -> Structur
     maps = np.array(layouts)
     upright = likeness(maps, maps) - min(likeness(maps, np.rot90(maps, turns, (2, 3))) for turns in (1, 2))
     sided = _swapped(maps.swapaxes(0, 1))
-    return Structures(pixels / max(pixels.sum(), 1), np.array(typical), upright, sided)
+    return LabelStatistics(pixels / max(pixels.sum(), 1), np.array(typical), upright, sided)

@@ -10,7 +10,7 @@ from ..records import NewSettings
 from .appearance import Appearance, choose_appearance
 from .devices import EFFORTS, Choice, Device
 from .geometry import choose_crop, choose_mirror, choose_scales, choose_turn, framed_alike, resize_arguments, usual_area
-from .measure import Looks, Structures
+from .measure import ImageStatistics, LabelStatistics
 
 _LEAST_LABELLED = 8
 _ZOOMS = (0.75, 2.0)
@@ -34,7 +34,7 @@ class Geometry:
 @dataclass(frozen=True)
 class PartnerPlan:
     encoder: Choice[NewSettings]  # DINOv2's arguments
-    views: Choice[dict[str, int]] | None  # CachedFeaturesHook's
+    pool: Choice[dict[str, int]] | None  # how many images training keeps to, as CachedFeaturesHook takes it
     cached: bool = False  # whether training crops get their features from the cache, which holds no large scene
 
 
@@ -53,7 +53,7 @@ class Plan:
     partner: PartnerPlan | None = None
 
 
-def is_sparse(labels: Structures) -> bool:
+def is_sparse(labels: LabelStatistics) -> bool:
     """Whether a background fills most of the labels and dwarfs some class, as a surface does its defects."""
     shares = labels.shares[labels.shares > 0]
     return bool(len(shares) and shares.max() > max(0.5, _SPARSE * shares.min()))
@@ -72,16 +72,16 @@ def choose_partner(geometry: Geometry, counts: tuple[int, int], device: Device, 
     zoom = round(float(np.clip(partner.side * max(factor, 1) ** 0.25 / areas[1] ** 0.5, *_ZOOMS)), 2)
     encoder: NewSettings = {'size': partner.sizes[0], 'zoom': zoom}
     reason = f'DINOv2 sees the images at {zoom:g} of the working scale, so its cells are {PATCH / zoom:.0f} pixels.'
-    if partner.views is None or max(areas) > WHOLE_PIXELS:
+    if partner.encoded is None or max(areas) > WHOLE_PIXELS:
         encoder['window'] = max(round(crop * zoom / PATCH), 4)
         reason += ' It learns from crops, so it takes images in windows of that size.'
-    if partner.views is None:
+    if partner.encoded is None:
         return PartnerPlan(Choice(encoder, reason), None)
-    costs, budgets = np.multiply(areas, (zoom / partner.side) ** 2), np.multiply(partner.views, factor**1.5)
+    costs, budgets = np.multiply(areas, (zoom / partner.side) ** 2), np.multiply(partner.encoded, factor**1.5)
     spare = (budgets - costs * counts).clip(min=0)[::-1]  # what one domain cannot use, the other may
     source, target = ((budgets + spare) / costs).round().clip(_LEAST_LABELLED, 4 * budgets).astype(int).tolist()
-    views = {'source_views': source, 'target_images': target}
-    keeping = Choice(views, 'Encoding is most of the cost, so training keeps to this many images.')
+    counts_kept = {'source_views': source, 'target_images': target}
+    keeping = Choice(counts_kept, 'Encoding is most of the cost, so training keeps to this many images.')
     return PartnerPlan(Choice(encoder, reason), keeping, areas[1] <= WHOLE_PIXELS)
 
 
@@ -97,26 +97,37 @@ def teaching_stage(usual_iters: int) -> NewSettings:
 
 
 def choose_geometry(
-    source: Looks, target: Looks, labels: Structures, device: Device, effort: str, seen: float | None = None
+    source: ImageStatistics,
+    target: ImageStatistics,
+    labels: LabelStatistics,
+    device: Device,
+    effort: str,
+    seen: float | None = None,
 ) -> Geometry:
     """``seen`` is as for :func:`choose_scales`."""
-    looks = {'source': source, 'target': target}
+    statistics = {'source': source, 'target': target}
     scales = choose_scales(source, target, labels, device, EFFORTS[effort][1], seen)
-    shortest = min(np.median(looks[name].sizes[:, 1]) * scale for name, scale in scales.value.items())
+    shortest = min(np.median(statistics[name].sizes[:, 1]) * scale for name, scale in scales.value.items())
     crop = choose_crop(labels, scales.value['source'], shortest, device)
     batch = 4 if crop.value <= device.crops[0] else 3
     framed = framed_alike(source, target) and not (source.pixel_size and target.pixel_size)
-    resizes = {name: resize_arguments(looks[name], scale, framed) for name, scale in scales.value.items()}
+    resizes = {name: resize_arguments(statistics[name], scale, framed) for name, scale in scales.value.items()}
     # Under one factor, a few large images among small ones make most of the cost.
     source_area, area = (
-        (usual_area(looks[name]) if 'scale' in resizes[name] else float(looks[name].sizes.prod(1).mean())) * scale**2
+        (usual_area(statistics[name]) if 'scale' in resizes[name] else float(statistics[name].sizes.prod(1).mean()))
+        * scale**2
         for name, scale in scales.value.items()
     )
     return Geometry(Choice(resizes, scales.reason), crop, batch, (source_area, area))
 
 
 def make_plan(
-    source: Looks, target: Looks, labels: Structures, device: Device, effort: str, geometry: Geometry | None = None
+    source: ImageStatistics,
+    target: ImageStatistics,
+    labels: LabelStatistics,
+    device: Device,
+    effort: str,
+    geometry: Geometry | None = None,
 ) -> Plan:
     """A model that is already trained brings its own ``geometry``."""
     geometry = geometry or choose_geometry(source, target, labels, device, effort)

@@ -23,7 +23,7 @@ from .label_scheme import infer_scheme
 
 # The key under which a config from `adapt` keeps the schemes of its model, whose source it may no longer have.
 SCHEMES_KEY = 'label_schemes'
-STAND_IN = 'model_labelled'  # the folder of the labels that stand in for the source's in a source-free run
+_MODEL_LABELLED = 'model_labelled'  # the folder of the labels that stand in for the source's in a source-free run
 _SCHEME_KEYS = ('label_values', 'ignore_values', 'label_channel', 'label_style')
 _MOST_FILES_LOOKED_AT = 500
 
@@ -50,14 +50,15 @@ def _label_folder(dataset: Settings) -> str:
     return (dataset.get('data_prefix') or {}).get('seg_map_path') or ''
 
 
-def is_stand_in(dataset: Settings) -> bool:
+def is_model_labelled(dataset: Settings) -> bool:
     """Whether a dataset's labels are those that a source-free run has made itself."""
     folder = Path(_label_folder(dataset))
-    return (folder.parent if folder.name.isdecimal() else folder).name == STAND_IN  # several targets are numbered
+    # Several targets have a numbered folder each.
+    return (folder.parent if folder.name.isdecimal() else folder).name == _MODEL_LABELLED
 
 
 def _has_human_labels(dataset: Settings) -> bool:
-    return not is_stand_in(dataset) if _label_folder(dataset) else kind_of(dataset) != 'FolderDataset'
+    return not is_model_labelled(dataset) if _label_folder(dataset) else kind_of(dataset) != 'FolderDataset'
 
 
 def labels_of_sets(datasets: Sequence[Settings], metainfo: Settings, earlier: Sequence[Settings] = ()) -> RunLabels:

@@ -7,7 +7,7 @@ optim_wrapper = dict(
     # Low rates keep the pretrained features: the first network's backbone, and any pretrained part of another member.
     paramwise_cfg=dict(custom_keys=dict(backbone=dict(lr_mult=0.015)), pretrained_lr_mult=0.015),
 )
-_looks = dict(
+_colour_changes = dict(
     restyle=dict(type='RandomNetworkStyle'),
     source_jitter=dict(type='PhotometricJitter', domain='source'),
     source_noise=dict(type='BlurAndNoise', domain='source'),
@@ -17,9 +17,15 @@ _learning = dict(_rare, freeze_bn='backbone', settle_bn=True, losses=dict(source
 train_cfg = dict(
     type='CAGTrainLoop',
     # From a bias of 0, a class as scarce as cracks may never be predicted, even on the source.
-    pretrain=dict(iters=500, ramp=30, augment=_looks, class_priors=True, **_learning),
+    pretrain=dict(iters=500, ramp=30, augment=_colour_changes, class_priors=True, **_learning),
     # Only `mmseg-cag adapt` gives this a length: the model that it is given has never seen such changes.
-    warmup=dict(iters=0, lr=3e-3, ramp=10, augment=dict(_looks, style=dict(type='HistogramMatch')), **_learning),
+    warmup=dict(
+        iters=0,
+        lr=3e-3,
+        ramp=10,
+        augment=dict(_colour_changes, style=dict(type='HistogramMatch')),
+        **_learning,
+    ),
     stage=dict(
         iters=90,
         lr=2e-3,
@@ -28,7 +34,7 @@ train_cfg = dict(
         # The target's classes are not weighted: with weights, thin classes thicken from stage to stage.
         losses=dict(source_dice=1.0, target_ce_prob=1.0, target_dice=1.0),
         augment=dict(
-            _looks,
+            _colour_changes,
             target_jitter=dict(type='PhotometricJitter', domain='target'),
             target_noise=dict(type='BlurAndNoise', domain='target'),
         ),

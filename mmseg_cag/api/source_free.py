@@ -22,7 +22,6 @@ from ..formats.names import split_slice
 from ..formats.volumes import open_volume
 from ..models.familiar_view import ImageView, familiar_views
 from ..models.labeller import Labeller
-from ..planning.given_model import STAND_IN as STAND_IN
 from ..progress import note, track
 from ..records import NewSettings, Stored
 from ..storage.checkpoints import weights_digest
@@ -79,7 +78,7 @@ def _whole_files(paths: Sequence[str], most: int) -> dict[str, list[int]]:
 
 
 @torch.no_grad()
-def write_stand_in(
+def write_model_labels(
     segmenter: Segmenter, target: SegDataset, folder: Path, most: int, mirror: bool
 ) -> tuple[NewSettings, bool]:
     """Label up to ``most`` images into ``folder``. Returns the dataset's arguments, and whether the view is new."""

@@ -1,0 +1,71 @@
+"""Writes an ``adapt.py``: a shipped recipe, and the changes that a plan makes to it, each under its reason.
+
+``init`` adds the user's folders to these (``folder_recipe.py``), and ``adapt`` the user's model (``model_recipe.py``).
+"""
+
+import textwrap
+from collections.abc import Iterable
+
+from ..config_files import config_text, literal
+from ..records import NewSettings, Settings
+from ..storage.files import FORMAT
+from .appearance import appearance_settings
+from .devices import Choice, Device
+from .plan import LOSSES_BESIDE_LABELS, MIXING, PartnerPlan, Plan
+
+Section = Choice[Settings]  # some of a config's top-level keys, and why they are set so
+_CACHE_BYTES = 10**9
+
+
+def section(reason: str, **settings: object) -> Section:
+    return Choice(settings, reason)
+
+
+def recipe_text(command: str, device: Device, sections: Iterable[Section]) -> str:
+    text = (
+        f'# Written by `mmseg-cag {command}` (format {FORMAT}). Edit it freely; docs/configuration.md lists the keys.\n'
+        f"_base_ = [__import__('mmseg_cag').config_path({literal(device.recipe)})]\n"
+    )
+    for part in sections:
+        comment = ''.join(f'# {line}\n' for line in textwrap.wrap(part.reason, 116))
+        text += f'\n{comment}{config_text(part.value)}'
+    return text
+
+
+def caches_images(decoded_bytes: float, device: Device) -> bool:
+    """Whether decoded images stay in memory. Each loader worker would keep a copy of its own."""
+    return bool(not device.workers and decoded_bytes < _CACHE_BYTES)
+
+
+def partner_settings(partner: PartnerPlan, bands: int) -> NewSettings:
+    return {'backbone': {'encoder': partner.encoder.value, **({'in_channels': bands} if bands != 3 else {})}}
+
+
+def phase_settings(plan: Plan, labelled: bool, has_source: bool = True) -> Choice[dict[str, NewSettings]]:
+    """The changes to ``pretrain``, ``warmup`` and ``stage``, but for their lengths.
+
+    ``labelled`` says that some target images have true labels. Without a source, there are no domains to compare.
+    """
+    phases: dict[str, NewSettings] = {'pretrain': {}, 'warmup': {}, 'stage': {}}
+    reasons = []
+    if has_source:
+        phases |= {name: {'augment': parts} for name, parts in appearance_settings(plan.appearance).items() if parts}
+        reasons += [plan.appearance.reversal.reason, plan.appearance.restyle.reason]
+    if plan.sparse and plan.partner is None:  # a partner's cached features are of unmixed images
+        add_to_stages(phases, MIXING)
+        reasons.append('A background dwarfs some class, so the stages mix the domains.')
+    if labelled:
+        phases['stage']['losses'] = LOSSES_BESIDE_LABELS
+    return Choice(phases, ' '.join([*reasons, 'The lengths follow from --effort.']))
+
+
+def add_to_stages(phases: dict[str, NewSettings], augment: Settings) -> None:
+    phases['stage']['augment'] = {**phases['stage'].get('augment', {}), **augment}
+
+
+def hook_settings(plan: Plan, mirror: bool) -> Choice[NewSettings]:
+    hooks: NewSettings = {} if mirror else {'trust': {'mirror': False}}
+    if plan.partner is not None and (pool := plan.partner.pool) is not None:
+        return Choice({'views': pool.value, **hooks}, pool.reason)
+    hooks['anchors'] = {'target_images': plan.target_images}
+    return Choice(hooks, 'A stage labels at most this many target images, since it could not train on more.')

@@ -1,17 +1,18 @@
 """Every registered encoder is held to the contract in networks/encoder.py. All are tiny, with random weights."""
 
 import copy
-import weakref
 
 import pytest
 import torch
 from helpers import TINY_DINO, write_tiny_dino
+from mmengine.config import Config
 from mmseg.registry import MODELS
 
 from mmseg_cag import CAGError
-from mmseg_cag.networks import DINOv2, Encoder, cpu_kernels
+from mmseg_cag.networks import DINOv2, Encoder
 from mmseg_cag.networks.encoder import cache_features, pretrained_parts, standalone_settings
 from mmseg_cag.storage.feature_store import FeatureStore
+from mmseg_cag.storage.migration import migrate_config
 
 
 def dino(**options):
@@ -110,25 +111,20 @@ def test_dinov2_equals_the_reference_implementation(size):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize(('kind', 'error'), [('float32', 1e-5), ('bfloat16', 0.02), ('int8', 0.05)])
+@pytest.mark.parametrize('gated', [False, True])
 @torch.no_grad()
-def test_fast_kernels_stay_near_the_exact_ones_and_follow_new_weights(kind, error, monkeypatch):
-    if not cpu_kernels.works(kind):
-        pytest.skip(f'this processor or torch has no {kind} kernels')
+def test_bfloat16_stays_near_float32_and_follows_new_weights(gated, monkeypatch):
     monkeypatch.setattr('mmseg_cag.networks.dino._LEAST_FAST_WIDTH', 0)
-    monkeypatch.setattr(cpu_kernels, '_QUERIES', 5)
     torch.manual_seed(0)
-    fast, images = (
-        DINOv2(dict(width=128, depth=2, hidden=64, places=3), (0, 1), window=3, kernels=kind),
-        torch.randn(2, 3, 42, 70),
-    )
+    fast = DINOv2(dict(width=128, depth=2, hidden=64, gated=gated, places=3), (0, 1), window=3, kernels='bfloat16')
+    images = torch.randn(2, 3, 42, 70)
     for _ in range(2):
-        for weight in fast.parameters():
-            weight.normal_(0, 0.1)
+        for name, weight in fast.named_parameters():
+            weight.normal_(float('scale' in name or 'norm' in name), 0.1)  # so that attention counts
         found, exact = fast.encode(images), copy.deepcopy(fast)
         exact.kernels = None
         wanted = exact.encode(images)
-        assert 0 < (found - wanted).norm() / wanted.norm() < error
+        assert 0 < (found - wanted).norm() / wanted.norm() < 0.02
         assert torch.equal(found, fast.encode(images))
     assert fast.fingerprint() != exact.fingerprint()
     monkeypatch.setenv('CAG_KERNELS', 'exact')
@@ -139,57 +135,15 @@ def test_fast_kernels_stay_near_the_exact_ones_and_follow_new_weights(kind, erro
 
 
 @pytest.mark.parametrize(
-    ('bfloat16', 'vnni', 'size', 'chosen'),
-    [
-        (True, True, 'base', 'bfloat16'),
-        (True, False, 'small', 'bfloat16'),
-        (False, True, 'base', 'int8'),
-        (False, True, 'small', 'exact'),
-        (False, False, 'base', 'exact'),
-    ],
+    ('kernels', 'bfloat16', 'chosen'),
+    [('auto', True, 'bfloat16'), ('auto', False, 'exact'), ('int8', False, 'exact'), ('float32', True, 'exact')],
 )
-def test_auto_follows_the_processor_and_the_encoders_width(bfloat16, vnni, size, chosen, monkeypatch):
+def test_a_stored_configs_kernels_follow_the_processor(kernels, bfloat16, chosen, monkeypatch):
     monkeypatch.delenv('CAG_KERNELS', raising=False)
-    monkeypatch.setattr(cpu_kernels, 'works', lambda kind: True)
-    monkeypatch.setattr(cpu_kernels, 'has_bfloat16', lambda: bfloat16)
-    monkeypatch.setattr(cpu_kernels, 'has_vnni', lambda: vnni)
-    encoder = DINOv2(dict(width={'small': 384, 'base': 768}[size], depth=1, hidden=8), (0,), kernels='auto')
-    assert encoder.output_settings()['kernels'] == chosen
-
-
-@pytest.mark.core
-@pytest.mark.parametrize('seven_bits', [False, True])
-@torch.no_grad()
-def test_int8_loses_nothing_to_a_channel_that_is_large_in_every_token(seven_bits, monkeypatch):
-    if not cpu_kernels.works('int8'):
-        pytest.skip('this processor or torch has no int8 kernels')
-    if seven_bits:
-        monkeypatch.setattr(cpu_kernels, '_highest_level', lambda: 127)
-    torch.manual_seed(0)
-    weight, bias, scale, rows = torch.randn(48, 64), torch.randn(48), torch.randn(48), torch.randn(200, 64)
-    rows[:, 5] += 1000
-    wanted = (rows.double() @ weight.double().T + bias) * scale
-    found = cpu_kernels.linear(weight, bias, 'int8', scale=scale)(rows)
-    assert (found - wanted).norm() < 0.02 * (wanted - wanted.mean(0)).norm()
-
-
-@torch.no_grad()
-def test_freeing_memory_drops_the_packed_weights_and_changes_no_feature(monkeypatch):
-    if not cpu_kernels.works('float32'):
-        pytest.skip('this processor or torch has no float32 kernels')
-    monkeypatch.setattr('mmseg_cag.networks.dino._LEAST_FAST_WIDTH', 0)
-    layers, pack = weakref.WeakSet(), cpu_kernels.linear
-    monkeypatch.setattr(cpu_kernels, 'linear', lambda *given: layers.add(layer := pack(*given)) or layer)
-    torch.manual_seed(0)
-    encoder = DINOv2(dict(width=128, depth=2, hidden=64, places=3), (0, 1), kernels='float32')
-    for weight in encoder.parameters():
-        weight.normal_(0, 0.1)
-    images = torch.randn(1, 3, 42, 70)
-    before = encoder.encode(images)
-    assert len(layers) == 8
-    encoder.free_memory()
-    assert not layers
-    assert torch.equal(encoder.encode(images), before)
+    monkeypatch.setattr('mmseg_cag.networks.dino.has_bfloat16', lambda: bfloat16)
+    backbone = dict(type='DINOv2', size=dict(width=384, depth=1, hidden=8), out_indices=(0,), kernels=kernels)
+    cfg = migrate_config(Config(dict(model=dict(backbone=backbone))))
+    assert MODELS.build(cfg.model.backbone).output_settings()['kernels'] == chosen
 
 
 def test_the_store_outlasts_a_process_keeps_its_bound_and_survives_damage(tmp_path, monkeypatch):

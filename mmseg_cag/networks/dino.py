@@ -1,5 +1,6 @@
 """DINOv2 as a backbone. Its features change little from one domain to the next."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,6 @@ from torch import Tensor
 from ..errors import CAGError
 from ..records import NewSettings, Settings
 from ..storage.hub import hub_file
-from . import cpu_kernels
 from .encoder import Encoder, three_bands
 from .vit import PATCH, AdaptedLinear, Shape, Transformer, shape_of
 
@@ -29,7 +29,24 @@ _REVISIONS = {
     'giant': '611a9d42f2335e0f921f1e313ad3c1b7178d206d',
 }
 _FILE = 'model.safetensors'
+_KERNELS, _KERNELS_VARIABLE = ('auto', 'exact', 'bfloat16'), 'CAG_KERNELS'
 _LEAST_FAST_WIDTH = 384
+
+
+def has_bfloat16() -> bool:
+    """Whether the processor has instructions for it."""
+    return any(getattr(torch.cpu, f'_is_{name}_supported', bool)() for name in ('avx512_bf16', 'amx_tile'))
+
+
+def _resolved(kernels: str | None) -> str:
+    """``exact`` or ``bfloat16``. It never depends on a timing, so one machine always computes alike."""
+    forced = os.environ.get(_KERNELS_VARIABLE)
+    origin, kernels = (_KERNELS_VARIABLE, forced) if forced else ("DINOv2's `kernels`", kernels or 'exact')
+    if kernels not in _KERNELS:
+        raise CAGError(f'{origin} is {kernels!r}. Use {", ".join(_KERNELS)}.')
+    if kernels == 'auto':
+        return 'bfloat16' if has_bfloat16() else 'exact'
+    return kernels
 
 
 def dino_weights(size: str = 'small') -> Path:
@@ -65,9 +82,8 @@ class DINOv2(Encoder):
             of a window's area.
         checkpoint: A ``model.safetensors`` as Hugging Face has them. By default it is fetched from there.
         with_cp: Recompute each block in the backward pass, to save memory.
-        kernels: How a frozen one computes on a CPU: ``exact``, ``float32``, ``bfloat16`` or ``int8``. ``auto`` takes
-            bfloat16 where the processor has it; else int8 where it has VNNI, from the base size on; and else exact.
-            By default training is exact, and ``predict`` auto.
+        kernels: How a frozen one computes on a CPU: ``exact`` or ``bfloat16``. ``auto`` takes bfloat16 where the
+            processor has it. By default training is exact, and ``predict`` auto. ``$CAG_KERNELS`` overrides it.
     """
 
     def __init__(
@@ -97,7 +113,7 @@ class DINOv2(Encoder):
         self.transformer.blocks[max(out_indices) + 1 :].requires_grad_(False)
         self.strides, self.out_channels = (PATCH / zoom,) * len(out_indices), (shape.width,) * len(out_indices)
         self.frozen, self.kernels = not adapter_rank, kernels
-        cpu_kernels.resolved(kernels or cpu_kernels.EXACT)
+        _resolved(kernels)
         self.grid_stride = PATCH if zoom == 1 else 1
 
     def weight_file(self) -> Path:
@@ -139,15 +155,12 @@ class DINOv2(Encoder):
     def allow_rounding(self) -> None:
         self.kernels = self.kernels or 'auto'
 
-    def free_memory(self) -> None:
-        self.transformer.drop_packed_weights()
-
     def _usable_kernels(self) -> str:
         """A transformer narrower than the small one would gain nothing."""
         shape, weight = self.transformer.shape, self.transformer.first
-        suited = self.frozen and shape.width >= _LEAST_FAST_WIDTH and not shape.gated
+        suited = self.frozen and shape.width >= _LEAST_FAST_WIDTH
         usable = suited and weight.is_cpu and weight.dtype == torch.float32 and not torch.jit.is_tracing()
-        return cpu_kernels.resolved(self.kernels or cpu_kernels.EXACT, shape.width) if usable else cpu_kernels.EXACT
+        return _resolved(self.kernels) if usable else 'exact'
 
     def output_settings(self) -> Settings:
         return dict(out_indices=self.out_indices, zoom=self.zoom, window=self.window, kernels=self._usable_kernels())
@@ -165,8 +178,8 @@ class DINOv2(Encoder):
         height, width = rows * PATCH, columns * PATCH
         images = F.interpolate(images, (down * height, across * width), mode='bilinear')
         windows = images.reshape(count, 3, down, height, across, width).permute(0, 2, 4, 1, 3, 5)
-        kernels = cpu_kernels.EXACT if torch.is_grad_enabled() else self._usable_kernels()
-        maps = torch.cat(self.transformer(windows.reshape(-1, 3, height, width), self.out_indices, kernels), dim=1)
+        bfloat16 = not torch.is_grad_enabled() and self._usable_kernels() == 'bfloat16'
+        maps = torch.cat(self.transformer(windows.reshape(-1, 3, height, width), self.out_indices, bfloat16), dim=1)
         maps = maps.reshape(count, down, across, self.channels, rows, columns).permute(0, 3, 1, 4, 2, 5)
         return maps.reshape(count, self.channels, down * rows, across * columns)
 

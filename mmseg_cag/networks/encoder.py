@@ -67,9 +67,6 @@ class Encoder(BaseModule):
     def allow_rounding(self) -> None:
         """It is going to predict, so it may use faster kernels that round more, unless its config names some."""
 
-    def free_memory(self) -> None:
-        """Drop what it keeps only to encode faster. It makes that again when it next encodes."""
-
     @classmethod
     def standalone(cls, settings: Settings) -> NewSettings:
         """``settings`` for an exported model, which holds all weights: they name no file and no adapters."""

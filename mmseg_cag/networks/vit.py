@@ -1,4 +1,8 @@
-"""DINOv2's transformer (Oquab et al., 2023), with low-rank adapters (Hu et al., 2021)."""
+"""DINOv2's transformer (Oquab et al., 2023), with low-rank adapters (Hu et al., 2021).
+
+That of ``transformers`` takes 1.3 times as long in bfloat16 on a CPU and nearly a second more to import, and timm needs
+a torchvision that was compiled for the installed torch.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -8,8 +12,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
-
-from . import cpu_kernels
 
 PATCH, _HEAD_WIDTH = 14, 64
 # From the names in Hugging Face's files to ours.
@@ -66,6 +68,13 @@ class AdaptedLinear(nn.Linear):
             self.rank = 0
 
 
+def _attention_by_head(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
+    """``scaled_dot_product_attention``, whose own kernel takes twice as long in bfloat16 on a CPU."""
+    keys = keys - keys.mean(2, keepdim=True)  # softmax ignores the shift, and smaller scores round less
+    heads = zip(*(role.flatten(0, 1) for role in (queries * _HEAD_WIDTH**-0.5, keys, values)), strict=True)
+    return torch.stack([(query @ key.T).softmax(1) @ value for query, key, value in heads]).view(queries.shape)
+
+
 class _Block(nn.Module):
     def __init__(self, shape: Shape, rank: int) -> None:
         super().__init__()
@@ -76,44 +85,16 @@ class _Block(nn.Module):
         self.reduce = AdaptedLinear(shape.hidden, width, rank)
         self.scale1, self.scale2 = nn.Parameter(torch.ones(width)), nn.Parameter(torch.ones(width))
 
-    def forward(self, tokens: Tensor) -> Tensor:
+    def forward(self, tokens: Tensor, attention: Callable[..., Tensor] = F.scaled_dot_product_attention) -> Tensor:
         count, length = tokens.shape[:2]
         roles = self.qkv(self.norm1(tokens)).reshape(count, length, 3, self.heads, _HEAD_WIDTH).permute(2, 0, 3, 1, 4)
-        attended = F.scaled_dot_product_attention(roles[0], roles[1], roles[2]).transpose(1, 2).flatten(2)
+        attended = attention(roles[0], roles[1], roles[2]).transpose(1, 2).flatten(2)
         tokens = tokens + self.scale1 * self.merge(attended)
         hidden = self.expand(self.norm2(tokens))
         if self.gated:
             gate, value = hidden.chunk(2, dim=2)
             return tokens + self.scale2 * self.reduce(F.silu(gate) * value)
         return tokens + self.scale2 * self.reduce(F.gelu(hidden))
-
-
-class _FrozenBlock:
-    """A block without adapters, for inference with ``cpu_kernels``. The sum of the residuals stays in float32."""
-
-    def __init__(self, block: _Block, kind: str) -> None:
-        def layer(linear: nn.Linear, scale: Tensor, gelu: bool = False) -> Callable[[Tensor], Tensor]:
-            return cpu_kernels.linear(linear.weight, linear.bias, kind, gelu, scale)
-
-        ones = torch.ones_like(block.scale1)
-        self.qkv = layer(block.qkv, torch.cat([ones * _HEAD_WIDTH**-0.5, ones, ones]))
-        self.expand = layer(block.expand, torch.ones_like(block.expand.bias), gelu=True)
-        self.merge, self.reduce = layer(block.merge, block.scale1), layer(block.reduce, block.scale2)
-        self.attention = cpu_kernels.plain_attention if kind == 'int8' else cpu_kernels.attention
-        self.block = block
-
-    def __call__(self, tokens: Tensor) -> Tensor:
-        block, rows = self.block, tokens.flatten(0, 1)
-        roles = self.qkv(block.norm1(rows)).view(*tokens.shape[:2], 3, block.heads, _HEAD_WIDTH)
-        rows = rows + self.merge(torch.cat([self.attention(window) for window in roles]))
-        return rows.add_(self.reduce(self.expand(block.norm2(rows)))).view(tokens.shape)
-
-
-class _FrozenBlocks(dict):
-    """By kind of kernel and version of the weights. A copy starts empty, since packed weights cannot be copied."""
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return type(self), ()
 
 
 class Transformer(nn.Module):
@@ -127,7 +108,6 @@ class Transformer(nn.Module):
         self.first = nn.Parameter(torch.zeros(1, 1, shape.width))
         self.blocks = nn.ModuleList(_Block(shape, rank) for _ in range(shape.depth))
         self.norm = nn.LayerNorm(shape.width, 1e-6)
-        self._frozen_blocks = _FrozenBlocks()
         for name, weight in self.named_parameters():
             weight.requires_grad_('adapter_' in name)
 
@@ -141,30 +121,22 @@ class Transformer(nn.Module):
                 state[re.sub('|'.join(map(re.escape, _NAMES)), lambda name: _NAMES[name[0]], key)] = value
         self.load_state_dict(state)
 
-    def drop_packed_weights(self) -> None:
-        """``cpu_kernels`` work on a copy of the weights, which is made again when it is needed."""
-        self._frozen_blocks.clear()
-
-    def _blocks(self, kernels: str) -> Sequence[Callable[[Tensor], Tensor]]:
-        if kernels == cpu_kernels.EXACT:
-            return list(self.blocks)
-        key = kernels, tuple((weight.data_ptr(), weight._version) for weight in self.blocks.parameters())
-        if key not in self._frozen_blocks:
-            self.drop_packed_weights()
-            self._frozen_blocks[key] = [_FrozenBlock(block, kernels) for block in self.blocks]  # type: ignore[arg-type]
-        return self._frozen_blocks[key]
-
-    def forward(self, images: Tensor, blocks: Sequence[int], kernels: str = cpu_kernels.EXACT) -> list[Tensor]:
-        """The normalised outputs of ``blocks``, each (N, D, H / 14, W / 14). Only exact ``kernels`` give gradients."""
+    def forward(self, images: Tensor, blocks: Sequence[int], bfloat16: bool = False) -> list[Tensor]:
+        """The normalised outputs of ``blocks``, each (N, D, H / 14, W / 14). ``bfloat16`` is for a CPU's inference."""
         patches, side = self.patches(images), self.shape.places
         count, width, rows, columns = patches.shape
         trained = self.places[:, 1:].transpose(1, 2).reshape(1, self.shape.width, side, side)
         patches = patches + F.interpolate(trained, (rows, columns), mode='bicubic')
         first = (self.first + self.places[:, :1]).expand(count, -1, -1)
         tokens, outputs = torch.cat([first, patches.flatten(2).transpose(1, 2)], dim=1), []
-        for index, block in enumerate(self._blocks(kernels)[: max(blocks) + 1]):
-            again = self.recompute and torch.is_grad_enabled()
-            tokens = checkpoint(block, tokens, use_reentrant=False) if again else block(tokens)
+        for index, block in enumerate(self.blocks[: max(blocks) + 1]):
+            if bfloat16:
+                with torch.autocast('cpu', torch.bfloat16):  # the sum of the residuals stays in float32
+                    tokens = block(tokens, _attention_by_head)
+            elif self.recompute and torch.is_grad_enabled():
+                tokens = checkpoint(block, tokens, use_reentrant=False)
+            else:
+                tokens = block(tokens)
             if index in blocks:
                 outputs.append(self.norm(tokens)[:, 1:].transpose(1, 2).reshape(count, width, rows, columns))
         return outputs

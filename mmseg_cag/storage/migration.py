@@ -9,6 +9,7 @@ from mmengine.config import Config
 # The model's settings from before the migration. `predict` knows its earlier results by a digest of those.
 STORED_MODEL = 'stored_model'
 _RENAMED_TYPES = {'KeptViewsHook': 'CachedFeaturesHook', 'TrustHook': 'EnsembleWeightHook'}
+_RENAMED_KERNELS = {'float32': 'exact', 'int8': 'auto'}  # DINOv2's, each to the nearest that is left
 # Keys that have no meaning any more, each by the end of its path.
 _UNUSED_KEYS = ('recipe_revision', 'default_hooks.anchors.opinion')
 # An adapt.py for other bands widened the ResNet of the base that single_gpu.py replaced. Today's widens itself.
@@ -44,6 +45,8 @@ def migrate_config(cfg: Config) -> Config:
             del settings[key]
         elif key == 'type' and isinstance(value, str):
             settings[key] = _RENAMED_TYPES.get(value, value)
+        elif key == 'kernels' and isinstance(value, str):
+            settings[key] = _RENAMED_KERNELS.get(value, value)
     if cfg.get('model') != model:
         cfg[STORED_MODEL] = model
     if retired:

@@ -101,9 +101,6 @@ class CachedFeaturesHook(Hook):
             log(f'{phase.name}: the pipeline or an augmentation moves pixels, so each crop is encoded by itself.')
         elif self._usable and not self._shapes and runner.world_size == 1:
             self._encode_ahead()
-        # A stage's passes come next. They need the most memory of a run, and their features are cached by now.
-        for encoder in self._encoders.values():
-            encoder.free_memory()
 
     def _encode_ahead(self) -> None:
         """So that the time shows as a pass, and not as slow first steps. Several ranks each encode what they meet."""

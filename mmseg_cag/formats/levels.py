@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
+import cv2
 import numpy as np
 
 from ..errors import CAGError
@@ -139,7 +140,9 @@ class Reading:
         """
         pixels, taken = raster.pixels, self._taken(raster, name)
         order = slice(None, None, -1 if len(taken) == 3 else 1)
-        if pixels.dtype == np.uint8:
+        if pixels.dtype == np.uint8 and pixels.shape[2] == 3 and taken == [0, 1, 2]:
+            levels: np.ndarray = cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR)  # ten times as fast as `take`
+        elif pixels.dtype == np.uint8:
             levels = pixels.take(taken[order], axis=2)
         else:
             pairs = self._range(raster, name, spread)

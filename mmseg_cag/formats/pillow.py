@@ -4,7 +4,9 @@ import contextlib
 import os
 import struct
 import warnings
+import zlib
 from collections.abc import Iterator
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -17,6 +19,9 @@ from .raster import Raster
 _FORMATS = ('PNG', 'JPEG', 'TIFF', 'BMP', 'PPM', 'WEBP', 'GIF')
 # JPEG spends at least a bit on each block of 8 by 8, and deflate packs a bit map by at most 1,032 to 1.
 _MOST_PIXELS_A_BYTE = {'JPEG': 8 * 64, 'MPO': 8 * 64, 'PNG': 8 * 1032, 'PPM': 8}
+_END_MARKERS = {'PNG': b'IEND\xaeB`\x82', 'JPEG': b'\xff\xd9'}
+_MAY_TURN_A_PNG = (b'eXIf', b'exif', b'adobe.xmp')
+_PNG_START = b'\x89PNG\r\n\x1a\n\0\0\0\rIHDR'
 
 # Our own limit comes with a file name. Pillow's error starts at twice its setting, which would refuse large scenes.
 if Image.MAX_IMAGE_PIXELS is not None:
@@ -64,7 +69,7 @@ def upright_size(picture: Image.Image) -> tuple[int, int]:
 
 def ends_properly(path: str, picture: Image.Image) -> bool:
     """Whether a PNG or JPEG has its end marker: a test for truncation that decodes nothing."""
-    marker = {'PNG': b'IEND\xaeB`\x82', 'JPEG': b'\xff\xd9'}.get(picture.format or '')
+    marker = _END_MARKERS.get(picture.format or '')
     if marker is None:
         return False
     with open(path, 'rb') as file:
@@ -72,8 +77,42 @@ def ends_properly(path: str, picture: Image.Image) -> bool:
         return file.read() == marker
 
 
+def plain_png_size(start: bytes, end: bytes) -> tuple[int, int] | None:
+    """The (height, width) of a whole, upright and still PNG, from its first and last bytes. None for any other file.
+
+    It spares a training run's start from opening each file of a large set a second time.
+    """
+    head, pixels_follow, _ = start.partition(b'IDAT')
+    if not (head.startswith(_PNG_START) and pixels_follow and end.endswith(_END_MARKERS['PNG'])) or len(head) < 33:
+        return None
+    width, height, checksum = struct.unpack_from('>II5xI', head, len(_PNG_START))
+    intact = checksum == zlib.crc32(head[12:29]) and 0 < height * width <= MAX_PIXELS
+    return (height, width) if intact and not any(mark in head for mark in (*_MAY_TURN_A_PNG, b'acTL')) else None
+
+
+def _plain_colour_png(path: str, picture: ImageFile.ImageFile) -> np.ndarray | None:
+    """The pixels of an 8-bit RGB PNG through libspng, which takes two thirds of Pillow's time. None for other files.
+
+    Decoding is most of what it costs to load a training sample.
+    """
+    if picture.format != 'PNG' or picture.tile[0].args != 'RGB' or 'transparency' in picture.info:
+        return None
+    import imagecodecs
+
+    content = Path(path).read_bytes()
+    around_pixels = content[: picture.tile[0].offset] + content[content.rfind(b'IDAT') :]
+    if any(mark in around_pixels for mark in _MAY_TURN_A_PNG):
+        return None
+    try:
+        return imagecodecs.spng_decode(content)
+    except (RuntimeError, ImportError):
+        return None  # Pillow says what is wrong with the file, and serves where imagecodecs was built without libspng
+
+
 def decode_pixels(path: str, picture: ImageFile.ImageFile) -> np.ndarray:
     """The upright pixels at their stored depth, in RGB order."""
+    if (plain := _plain_colour_png(path, picture)) is not None:
+        return plain
     deep_colour = len(picture.getbands()) > 1 and any(';16' in str(tile.args) for tile in picture.tile)
     ImageOps.exif_transpose(picture, in_place=True)
     if deep_colour and picture.mode != 'CMYK':

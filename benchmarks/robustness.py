@@ -12,5 +12,6 @@ if __name__ == '__main__':
             'volume': 'volume',
             'gpu': 'gpu_plan',
             'large': 'large_configs',
+            'true-size': 'true_size',
         },
     )

@@ -14,7 +14,8 @@ from PIL import Image
 
 from mmseg_cag import CAGError
 from mmseg_cag.datasets import FolderDataset
-from mmseg_cag.datasets.check import check_dataset, data_digest
+from mmseg_cag.datasets.check import check_dataset, check_entries, entries
+from mmseg_cag.datasets.content import contents, fingerprints
 from mmseg_cag.formats.images import read_image
 from mmseg_cag.formats.labels import LabelCodec
 from mmseg_cag.storage.pseudo_labels import write_pseudo_labels
@@ -142,13 +143,51 @@ FAULTS = {
 }
 
 
+def quick_faults(dataset):
+    infos = entries(dataset)
+    return check_entries(dataset, infos, 'source', print, fingerprints(infos, print)).faults
+
+
 @pytest.mark.parametrize('message', FAULTS)
 def test_faults_name_the_file_and_the_cause(message):
     save(Path('images/a.png'), RGB)
     save(Path('labels/a.png'), MASK)
     FAULTS[message]()
-    (fault,) = check_dataset(folders(), 'source', print, quick=True).faults
+    (fault,) = quick_faults(folders())
     assert message in fault
+
+
+def test_the_quick_check_of_a_large_set_finds_what_both_ends_of_a_file_show(monkeypatch):
+    monkeypatch.setattr('mmseg_cag.datasets.check._SMALL_SET_PIXELS', 1)
+    monkeypatch.setattr('mmseg_cag.datasets.check._SAMPLED_PIXELS', 1)
+    image, sideways = np.zeros((20, 40, 3), np.uint8), Image.Exif()
+    sideways[0x0112] = 6
+    for index in range(40):
+        save(Path(f'images/{index:02}.png'), image), save(Path(f'labels/{index:02}.png'), image[..., 0])
+    assert quick_faults(folders()) == []
+    whole = Path('images/00.png').read_bytes()
+    Path('images/02.png').write_bytes(whole[:45])
+    Path('images/03.png').write_bytes(whole[:24] + b'\4' + whole[25:])
+    save(Path('images/04.png'), image, exif=sideways)
+    save(Path('images/05.png'), image, save_all=True, append_images=[Image.fromarray(image + 1)])
+    save(Path('labels/06.png'), image[:10, :, 0])
+    save(Path('labels/07.png'), image[..., 0], format='JPEG')
+    faults = quick_faults(folders())
+    assert [Path(fault.split(':')[0]).stem for fault in faults] == ['02', '03', '04', '05', '06', '07']
+
+
+@pytest.mark.parametrize('after_the_pixels', [False, True])
+@pytest.mark.parametrize('kind', [b'gAMA', b'eXIf', b'iTXt'])
+def test_a_colour_png_is_read_as_pillow_shows_it(kind, after_the_pixels):
+    pixels, sideways = np.random.default_rng(0).integers(0, 256, (20, 30, 3), np.uint8), Image.Exif()
+    sideways[0x0112] = 6
+    xmp = b'XML:com.adobe.xmp\0\0\0\0\0<x tiff:Orientation="3"/>'
+    body = {b'gAMA': struct.pack('>I', 100_000), b'eXIf': sideways.tobytes()[6:], b'iTXt': xmp}[kind]
+    chunk = struct.pack('>I', len(body)) + kind + body + struct.pack('>I', zlib.crc32(kind + body))
+    plain, cut = Path(save(Path('a.png'), pixels)).read_bytes(), -12 if after_the_pixels else 33
+    Path('a.png').write_bytes(plain[:cut] + chunk + plain[cut:])
+    turns = {b'gAMA': 0, b'eXIf': -1, b'iTXt': 2}[kind]
+    assert np.array_equal(read_image('a.png'), np.rot90(pixels, turns)[..., ::-1])
 
 
 @pytest.mark.parametrize(
@@ -166,15 +205,15 @@ def test_names_are_paired(label_dir, suffix):
     assert check_dataset(dataset, 'source', print).pixels.argmax(1).tolist() == list(range(8))
 
 
-def test_the_data_digest_follows_content_and_mapping_but_not_place():
+def test_an_entry_is_known_by_its_content_and_mapping_but_not_place():
     for root in ('one', 'two'):
         save(Path(root, 'images/a.bmp'), RGB)
         save(Path(root, 'labels/a.png'), MASK)
-    first = data_digest(folders(data_root='one'), print)
-    assert data_digest(folders(data_root='two'), print) == first
-    assert data_digest(folders(data_root='two', label_values=[1, 0]), print) != first
+    first = contents(entries(folders(data_root='one')))
+    assert contents(entries(folders(data_root='two'))) == first
+    assert contents(entries(folders(data_root='two', label_values=[1, 0]))) != first
     save(Path('two/images/a.bmp'), RGB[::-1])
-    assert data_digest(folders(data_root='two'), print) != first
+    assert contents(entries(folders(data_root='two'))) != first
 
 
 @pytest.mark.parametrize('kind', ['FolderDataset', 'BaseSegDataset'])

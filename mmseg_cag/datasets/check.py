@@ -2,32 +2,28 @@
 
 import contextlib
 import math
-import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..equations import IGNORE
+from ..equations.selection import evenly
 from ..errors import CAGError
 from ..formats.images import inspect, read_bands
-from ..formats.labels import check_size, count_values, inspect_label
+from ..formats.labels import LabelCodec, check_size, count_values, inspect_label
 from ..formats.levels import Reading
-from ..formats.names import split_slice
-from ..progress import Item as Item
-from ..progress import Log as Log
-from ..progress import Result as Result
-from ..progress import in_threads as in_threads
+from ..progress import Log, in_threads
 from ..records import Entry
-from ..storage.files import digest
-from .pseudo_label import relative_names
+from .content import File, Fingerprint, image_file
 from .transforms import load_image, load_label
 from .union import SegDataset
-from .unused import files_behind
 
-# The quick check decodes about this many pixels of a set; of the other files it reads both ends.
-_QUICK_PIXELS = 200_000_000
+# The quick check decodes all of a set of up to so many pixels, and no more are decoded at once.
+_SMALL_SET_PIXELS = 200_000_000
+# Of a larger set it decodes this many: a sample can only show what is wrong with most files.
+_SAMPLED_PIXELS = 10_000_000
 
 
 @dataclass
@@ -76,24 +72,49 @@ def _check_entry(info: Entry, num_classes: int, decode: bool) -> tuple[np.ndarra
     return counts, bands, faults
 
 
-def check_dataset(
-    dataset: SegDataset, title: str, log: Log, quick: bool = False, part: slice = slice(None)
+def _sound_by_its_ends(info: Entry, hashed: Mapping[File, Fingerprint]) -> bool:
+    """Whether hashing has shown the image and its label to be whole PNG files of one size."""
+    size = hashed[image_file(info)].png_size
+    if size is None or 'seg_map_path' not in info:
+        return size is not None
+    label = hashed.get((info['seg_map_path'], ()))
+    return isinstance(info.get('label_codec'), LabelCodec | None) and label is not None and label.png_size == size
+
+
+def check_dataset(dataset: SegDataset, title: str, log: Log) -> Findings:
+    """Decode every file."""
+    return check_entries(dataset, entries(dataset), title, log)
+
+
+def check_entries(
+    dataset: SegDataset,
+    infos: Sequence[Entry],
+    title: str,
+    log: Log,
+    hashed: Mapping[File, Fingerprint] | None = None,
+    part: slice = slice(None),
 ) -> Findings:
-    """Check the entries in ``part``. ``quick`` decodes only an even sample of a large set."""
-    infos, num_classes = entries(dataset), len(dataset.metainfo.get('classes', ()))
-    faults = list(getattr(dataset, 'faults', []))
+    """Check a ``part`` of the dataset's ``infos``.
+
+    With their files ``hashed`` the check is quick: it decodes only an even sample of a large set, and goes by both
+    ends of the other files.
+    """
+    num_classes, faults = len(dataset.metainfo.get('classes', ())), list(getattr(dataset, 'faults', []))
     if not infos and not faults:
         faults.append(f'The {title} set is empty. Check its data_root, data_prefix and file suffixes.')
-    area = _QUICK_PIXELS  # where the first file is bad; the check below reports it
+    area = _SMALL_SET_PIXELS  # where the first file is bad; the check below reports it
     with contextlib.suppress(CAGError, IndexError):
         area = math.prod(inspect(infos[0]['img_path'])[0])
-    stride = 1 + quick * area * len(infos) // _QUICK_PIXELS
+    decoded: Container[int] = range(len(infos))
+    indices: Sequence[int] = range(len(infos))[part]
+    if hashed is not None and area * len(infos) > _SMALL_SET_PIXELS:
+        decoded = set(evenly(len(infos), max(_SAMPLED_PIXELS // area, 2)))
+        indices = [index for index in indices if index in decoded or not _sound_by_its_ends(infos[index], hashed)]
 
     def check(index: int) -> tuple[np.ndarray | None, int, list[str]]:
-        return _check_entry(infos[index], num_classes, decode=index % stride == 0)
+        return _check_entry(infos[index], num_classes, decode=index in decoded)
 
-    indices = range(len(infos))[part]
-    results = list(in_threads(check, indices, f'Checking {title}', log, most=max(_QUICK_PIXELS // area, 1)))
+    results = list(in_threads(check, indices, f'Checking {title}', log, most=max(_SMALL_SET_PIXELS // area, 1)))
     pixels = [counts for counts, _, _ in results if counts is not None]
     faults += [fault for _, _, found in results for fault in found]
     kinds = {bands: infos[index]['img_path'] for index, (_, bands, _) in zip(indices, results, strict=True) if bands}
@@ -101,36 +122,6 @@ def check_dataset(
         (first, one), (second, other) = list(kinds.items())[:2]
         faults.append(f'{one}: has {first} bands, but {other} has {second}. Pick the same ones (bands; --bands).')
     return Findings(len(infos), np.array(pixels, np.int64).reshape(len(pixels), num_classes), faults)
-
-
-def _file_mark(path: str) -> tuple[int, int]:
-    total = mark = 0
-    for name in files_behind(path):
-        with open(name, 'rb') as file:
-            size = os.fstat(file.fileno()).st_size
-            # A PNG ends with a checksum of all its pixels.
-            file.seek(max(size - 1024, 0) if file.read(4) == b'\x89PNG' else 0)
-            while block := file.read(2**22):
-                mark = zlib.crc32(block, mark)
-        total += size
-    return total, mark
-
-
-def data_digest(dataset: SegDataset, log: Log) -> str:
-    """A digest of the files' names, contents and label mapping. It stays the same when the folder is moved."""
-    infos = entries(dataset)
-    paths = [info[key] for info in infos for key in ('img_path', 'seg_map_path') if key in info]
-    paths += [path for info in infos for path in getattr(info.get('label_codec'), 'files', ())]
-    several = (info for info in infos if 'reading' in info and info['reading'].channels)
-    paths += [path for info in several for path in files_behind(info['img_path'], info['reading'].channels)]
-    paths = [split_slice(path)[0] for path in paths]
-    meanings = sorted(
-        {repr([info.get(key) for key in ('label_codec', 'label_map', 'reduce_zero_label')]) for info in infos}
-    )
-    unique = list(dict.fromkeys(paths))  # one COCO file labels every image
-    by_path = dict(zip(unique, in_threads(_file_mark, unique, 'Fingerprinting files', log), strict=True))
-    marks = [by_path[path] for path in paths]
-    return digest([relative_names([info['img_path'] for info in infos]), meanings, marks])
 
 
 def shared_images(labelled: Sequence[Entry], val: Sequence[Entry]) -> list[str]:

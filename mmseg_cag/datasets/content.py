@@ -3,8 +3,8 @@
 import hashlib
 import os
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from ..equations.selection import evenly
 from ..errors import CAGError
 from ..formats.names import split_slice
+from ..formats.pillow import plain_png_size
 from ..progress import Log, in_threads
 from ..records import Entry, Item, NewSettings
 from ..storage.files import digest
@@ -19,13 +20,16 @@ from .union import SegDataset
 from .unused import files_behind
 
 Image = TypeVar('Image')
+File = tuple[str, tuple[str, ...]]  # a path, and how the names of its bands' files end if it has such
 _PNG_END_BYTES = 2**14
+_MOST_BATCHES = 500
 
 
 @dataclass(frozen=True, order=True)
 class Fingerprint:
     size: int
     digest: str
+    png_size: tuple[int, int] | None = field(default=None, compare=False)  # if its ends show a sound, plain PNG
 
 
 def fingerprint(path: str, channels: tuple[str, ...] = ()) -> Fingerprint:
@@ -33,18 +37,19 @@ def fingerprint(path: str, channels: tuple[str, ...] = ()) -> Fingerprint:
 
     A slice has the fingerprint of its volume.
     """
-    total, hashed = 0, hashlib.sha256()
-    for name in files_behind(path, channels):
+    total, hashed, names = 0, hashlib.sha256(), files_behind(path, channels)
+    for name in names:
         with open(name, 'rb') as file:
             size, start = os.fstat(file.fileno()).st_size, file.read(_PNG_END_BYTES)
             hashed.update(str(size).encode() + start)
             if start.startswith(b'\x89PNG'):
                 # A PNG's pixels end with a checksum of them all, so its middle need not be read.
                 file.seek(max(size - _PNG_END_BYTES, len(start)))
-            while block := file.read(2**22):
-                hashed.update(block)
+            end = start
+            while (left := size - file.tell()) > 0 and (block := file.read(min(left, 2**22))):
+                hashed.update(end := block)
         total += size
-    return Fingerprint(total, hashed.hexdigest()[:16])
+    return Fingerprint(total, hashed.hexdigest()[:16], plain_png_size(start, end) if names == [path] else None)
 
 
 def _fingerprint_or_empty(path: str, channels: tuple[str, ...] = ()) -> Fingerprint:
@@ -97,29 +102,45 @@ class Content:
         return self.file.digest if self.slice is None else f'{self.file.digest}/{self.slice}'
 
 
-def contents(infos: Sequence[Entry], log: Log = lambda line: None) -> list[Content]:
-    """Hash the files of these entries, each once.
+def image_file(info: Entry) -> File:
+    return split_slice(info['img_path'])[0], info['reading'].channels if 'reading' in info else ()
+
+
+def label_files(info: Entry) -> list[File]:
+    paths = [info['seg_map_path'], *getattr(info.get('label_codec'), 'files', ())] if 'seg_map_path' in info else []
+    return [(split_slice(path)[0], ()) for path in paths]
+
+
+def fingerprints(infos: Sequence[Entry], log: Log, part: slice = slice(None)) -> dict[File, Fingerprint]:
+    """Hash the files of these entries, each once, or only a ``part`` of the files.
 
     An unreadable file counts as empty, since the data check reports it.
     """
+    files = [*dict.fromkeys(map(image_file, infos))][part]
+    files += [*dict.fromkeys(file for info in infos for file in label_files(info))][part]
+    # Handing a small file to a thread costs as much as hashing it.
+    count = len(files) // _MOST_BATCHES + 1
+    batches = [files[first : first + count] for first in range(0, len(files), count)]
 
-    def image_file(info: Entry) -> tuple[str, tuple[str, ...]]:
-        return split_slice(info['img_path'])[0], info['reading'].channels if 'reading' in info else ()
+    def hash_batch(batch: list[File]) -> dict[File, Fingerprint]:
+        return {file: _fingerprint_or_empty(*file) for file in batch}
 
-    def label_files(info: Entry) -> list[tuple[str, tuple[str, ...]]]:
-        paths = [info['seg_map_path'], *getattr(info.get('label_codec'), 'files', ())] if 'seg_map_path' in info else []
-        return [(split_slice(path)[0], ()) for path in paths]
+    hashed = in_threads(hash_batch, batches, 'Fingerprinting files', log)
+    return {file: found for batch in hashed for file, found in batch.items()}
 
-    files = list(dict.fromkeys(file for info in infos for file in (image_file(info), *label_files(info))))
-    found = in_threads(lambda file: _fingerprint_or_empty(*file), files, 'Fingerprinting files', log)
-    known = dict(zip(files, found, strict=True))
 
-    def label(info: Entry) -> str:
+def contents(infos: Sequence[Entry], known: Mapping[File, Fingerprint] | None = None) -> list[Content]:
+    """What identifies each entry. The files are hashed here unless their :func:`fingerprints` are ``known``."""
+    hashed = fingerprints(infos, lambda line: None) if known is None else known
+    labels = []
+    for info in infos:
         meaning = repr([info.get(key) for key in ('label_codec', 'label_map', 'reduce_zero_label')])
-        digests = [known[file].digest for file in label_files(info)]
-        return digest([meaning, digests]) if digests else ''
-
-    return [Content(known[image_file(info)], split_slice(info['img_path'])[1], label(info)) for info in infos]
+        digests = [hashed[file].digest for file in label_files(info)]
+        labels.append(digest([meaning, digests]) if digests else '')
+    return [
+        Content(hashed[image_file(info)], split_slice(info['img_path'])[1], label)
+        for info, label in zip(infos, labels, strict=True)
+    ]
 
 
 def content_order(found: Sequence[Content]) -> list[int]:

@@ -1,12 +1,14 @@
 """A dataset of a folder of images and, if there is one, a folder of labels."""
 
 import contextlib
+import copy
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mmengine.dataset import Compose
 from mmseg.datasets import BaseSegDataset
 from mmseg.registry import DATASETS
 
@@ -16,6 +18,7 @@ from ..formats.annotations import Legend, Request, open_export
 from ..formats.annotations.export import parsing
 from ..formats.annotations.shapes import Drawing, background_index
 from ..formats.described_labels import NAMED_MAPS, NamedLabels, PredictionsOrLabels
+from ..formats.folder_scan import scanning_once
 from ..formats.gdal import has_world_file
 from ..formats.images import inspect, slices_of
 from ..formats.imperfect_labels import STYLES, MergedLabels, on_image_grid
@@ -31,15 +34,19 @@ from ..records import Entry, NewSettings
 from .blanks import is_blank
 from .transforms import LoadAnyImage, replace_steps
 
+_LOADERS = {'LoadImageFromFile': 'mmseg.LoadAnyImage', 'LoadAnnotations': 'mmseg.LoadAnyLabel'}
+
+
+def _is_plain_picture(path: str) -> bool:
+    return split_ending(path)[1].lower() in Pictures.endings and not has_world_file(path)
+
 
 def _header(path: str) -> Header | None:
     """The header of a file that may be a volume or georeferenced.
 
     It is ``None`` for a plain picture, which need not be opened, and for a damaged file, which the data check reports.
     """
-    if split_ending(path)[1].lower() in Pictures.endings and not has_world_file(path):
-        return None
-    if split_slice(path)[1] is not None:
+    if _is_plain_picture(path) or split_slice(path)[1] is not None:
         return None
     try:
         return header_of(path)
@@ -59,6 +66,8 @@ def _as_drawn(name: str, image_dir: Path, labels: Path) -> list[str]:
 
 
 def _labelled_entries(image: str, label: str, reader: LabelReader, reading: Reading, one_hot: bool) -> list[Entry]:
+    if _is_plain_picture(image) and _is_plain_picture(label):
+        return [{'img_path': image, 'seg_map_path': label, 'label_codec': reader}]
     drawn = isinstance(reader, Drawing)
     headers, names = [_header(image), None if drawn else _header(label)], _slices(image, reading)
     labels = [label] if drawn or (one_hot and names == [image]) else _slices(label)
@@ -159,10 +168,15 @@ class FolderDataset(BaseSegDataset):
         kwargs.setdefault('data_prefix', self.FOLDERS)
         # Entries are a few paths each, and mmengine cannot serialise the empty list that a faulty folder gives.
         kwargs.setdefault('serialize_data', False)
-        loaders = {'LoadImageFromFile': 'mmseg.LoadAnyImage', 'LoadAnnotations': 'mmseg.LoadAnyLabel'}
-        super().__init__(pipeline=replace_steps(list(pipeline), loaders), **kwargs)
+        super().__init__(pipeline=replace_steps(list(pipeline), _LOADERS), **kwargs)
         # mmseg's confusion_matrix.py and browse_dataset.py read the classes from here.
         self.METAINFO = self.metainfo
+
+    def with_pipeline(self, pipeline: Sequence[Any]) -> 'FolderDataset':
+        """The same entries, without a new listing, through another pipeline that begins with the same loader."""
+        other = copy.copy(self)
+        other.pipeline = Compose(replace_steps(list(pipeline), _LOADERS))
+        return other
 
     def codec_for(self, label_name: str, codec: LabelCodec) -> LabelCodec:
         return codec
@@ -214,6 +228,7 @@ class FolderDataset(BaseSegDataset):
                 found.append((image, labels / label, reader))
         return found
 
+    @scanning_once()
     def load_data_list(self) -> list[Entry]:
         if self.label_map is not None:
             raise CAGError(f'{type(self).__name__} has fixed classes. Use FolderDataset with label_values for others.')
@@ -228,10 +243,10 @@ class FolderDataset(BaseSegDataset):
             files = (str(image_dir / name) for name in self._images(image_dir))
             entries = [{'img_path': name} for file in files for name in _slices(file, self._reading)]
         else:
-            one_hot = self._style is STYLES['one_hot']
+            one_hot, reading = self._style is STYLES['one_hot'], self._reading
             for image, label, codec in self._labelled(image_dir, Path(self.data_prefix['seg_map_path'])):
                 try:
-                    entries += _labelled_entries(str(image_dir / image), str(label), codec, self._reading, one_hot)
+                    entries += _labelled_entries(str(image_dir / image), str(label), codec, reading, one_hot)
                 except CAGError as error:
                     self.faults.append(str(error))
             if self._skip_blank:

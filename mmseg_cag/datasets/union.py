@@ -10,6 +10,7 @@ from mmseg.registry import DATASETS
 from ..errors import CAGError
 from ..records import Entry, Item, NewSettings
 from ..records import Settings as Settings
+from .folder import FolderDataset
 
 
 class SegDataset(Protocol):
@@ -33,10 +34,20 @@ class Member:
     settings: Settings  # of a dataset that reads files
     times: int = 1
     mixing: Settings | None = None  # the MultiImageMixDataset around it
+    listed: SegDataset | None = None  # the same dataset under another pipeline, if that has been built
 
     @property
     def steps(self) -> list[Settings]:
         return [*self.settings['pipeline'], *(self.mixing['pipeline'] if self.mixing else ())]
+
+    def through(self, steps: Sequence[Settings]) -> 'Member':
+        """Each of its images once, through other steps that begin with the same loader."""
+        return Member({**self.settings, 'pipeline': steps}, listed=self.listed)
+
+    def build(self) -> SegDataset:
+        if isinstance(self.listed, FolderDataset):
+            return self.listed.with_pipeline(self.settings['pipeline'])
+        return DATASETS.build(dict(self.settings))
 
 
 def kind_of(settings: Settings) -> str:
@@ -88,7 +99,7 @@ class DatasetUnion:
     """Each image of several datasets once. ``epoch`` lists them as often as their wrappers ask."""
 
     def __init__(self, parts: Sequence[Member]) -> None:
-        self.datasets = [DATASETS.build(dict(member.settings)) for member in parts]
+        self.datasets = [member.build() for member in parts]
         self._mixers = [
             member.mixing and DATASETS.build({**member.mixing, 'dataset': dict(member.settings)}) for member in parts
         ]
@@ -119,7 +130,7 @@ def build_union(parts: Sequence[Member], labelled: bool = True) -> SegDataset:
     if not parts:
         raise CAGError('A ConcatDataset has no datasets. Give it one or more.')
     if len(parts) == 1 and parts[0].mixing is None:
-        return DATASETS.build(dict(parts[0].settings))
+        return parts[0].build()
     union = DatasetUnion(parts)
     first, *others = (list(dataset.metainfo.get('classes', ())) for dataset in union.datasets)
     if labelled and (odd := [classes for classes in others if classes != first]):
@@ -127,6 +138,12 @@ def build_union(parts: Sequence[Member], labelled: bool = True) -> SegDataset:
             f'The datasets of a ConcatDataset have the classes {first} and {odd[0]}. Give all the same list.'
         )
     return union
+
+
+def with_datasets(parts: Sequence[Member], union: SegDataset) -> list[Member]:
+    """``parts``, each with the dataset that :func:`build_union` has made of it."""
+    built = union.datasets if isinstance(union, DatasetUnion) else [union]
+    return [replace(member, listed=dataset) for member, dataset in zip(parts, built, strict=True)]
 
 
 def prediction_steps(cfg: Settings) -> list[Settings]:

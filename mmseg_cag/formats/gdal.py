@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .extras import needed, reading
+from .folder_scan import kept_scan
 from .places import Place, parsed_system
 
 if TYPE_CHECKING:
@@ -35,6 +36,9 @@ def sidecars(path: str) -> list[str]:
 
 
 def has_world_file(path: str) -> bool:
+    listed = kept_scan(os.path.dirname(path))
+    if listed is not None and not any(ending.endswith(('w', 'wld')) for ending in listed.endings):
+        return False
     return any(map(os.path.isfile, _world_files(path)))
 
 

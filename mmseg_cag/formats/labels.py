@@ -129,6 +129,9 @@ class LabelCodec:
         text = f'class_values={self.class_values!r}, ignore_values={self.ignore_values!r}, channel={self.channel!r}'
         return f'LabelCodec({text})' if self.unpainted is None else f'LabelCodec({text}, unpainted={self.unpainted})'
 
+    def __deepcopy__(self, memo: object) -> 'LabelCodec':
+        return self  # mmengine copies an entry for every sample
+
     @classmethod
     def from_config(
         cls, classes: Sequence[str], values: Sequence[Any] | None, ignore: Sequence[Any] | None, channel: int | None

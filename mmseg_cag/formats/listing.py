@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ..errors import CAGError
 from .dicom_series import is_dicom, series_names
+from .folder_scan import scan
 from .kinds import header_of, known_endings
 from .names import PREDICTION_FOLDERS as PREDICTION_FOLDERS
 from .names import PREDICTIONS_MARKER as PREDICTIONS_MARKER
@@ -25,16 +26,21 @@ _DICOM = ('.dcm', '.dicom', '.ima')
 
 def walk(folder: Path, faults: list[str], skip: Path | None = None) -> Iterator[tuple[str, list[str]]]:
     """Each folder below ``folder`` with its files, without hidden ones, predictions or the folder ``skip``."""
-    for root, folders, files in os.walk(folder, followlinks=True, onerror=lambda error: faults.append(str(error))):
-        barred = {path.resolve() for path in (Path(root), *Path(root).parents, *([skip] if skip else []))}
-        if PREDICTIONS_MARKER in files:
-            barred |= {Path(root, name).resolve() for name in PREDICTION_FOLDERS}
-        folders[:] = [
-            name
-            for name in folders
-            if not name.startswith(('.', '__MACOSX')) and Path(root, name).resolve() not in barred
-        ]
-        yield root, [name for name in files if not name.startswith('.')]
+    waiting = [str(folder)]
+    while waiting:
+        root = waiting.pop()
+        try:
+            found = scan(root)
+        except OSError as error:
+            faults.append(str(error))
+            continue
+        yield root, [name for name in found.files if not name.startswith('.')]
+        below = [os.path.join(root, name) for name in found.folders if not name.startswith(('.', '__MACOSX'))]
+        if below:
+            barred = {path.resolve() for path in (Path(root), *Path(root).parents, *([skip] if skip else []))}
+            if PREDICTIONS_MARKER in found.files:
+                barred |= {Path(root, name).resolve() for name in PREDICTION_FOLDERS}
+            waiting += [path for path in reversed(below) if Path(path).resolve() not in barred]
 
 
 def list_pictures(
@@ -51,18 +57,22 @@ def list_pictures(
     names, images = [], '.png' in extensions
     for root, files in walk(folder, faults, skip):
         found, dicom = set(), False
-        for path in (os.path.join(root, name) for name in files):
-            extension = split_ending(path)[1].lower()
+        inner = '' if root == str(folder) else os.path.relpath(root, folder) + os.sep
+        for name in files:
+            extension = split_ending(name)[1].lower()
             # Scanners leave out the ending, or name a file by an id with dots.
-            bare = images and not extension[1:].isalpha() and extension not in extensions and is_dicom(path)
+            unnamed = images and not extension[1:].isalpha() and extension not in extensions
+            bare = unnamed and is_dicom(os.path.join(root, name))
             dicom = dicom or bare or (images and extension in _DICOM)
             if bare or extension in extensions:
-                found.add(path)
+                found.add(inner + name)
             elif extension in _UNREADABLE and images:
+                path = os.path.join(root, name)
                 faults.append(f'{path}: {extension} files cannot be read. Convert it to PNG, or move it.')
-        for name, volume in series_names(root, root == str(folder)).items() if dicom and series else ():
-            found = {name, *found.difference(volume.files)}
-        names += [os.path.relpath(path, folder) for path in found]
+        for path, volume in series_names(root, root == str(folder)).items() if dicom and series else ():
+            found -= {os.path.relpath(file, folder) for file in volume.files}
+            found.add(os.path.relpath(path, folder))
+        names += found
     if not names:
         faults.append(f'{folder}: the folder is empty of images, volumes and videos. Check the path.')
     return sorted(names)
@@ -133,7 +143,7 @@ def pair_labels(
         if images and '' in label_suffixes:
             raise CAGError(f'{image_dir} holds both images and labels, so label names need an ending such as _mask.')
         images = [name for name in images if not stem(name).endswith(tuple(label_suffixes))]
-    labels = without_unedited_twins(label_dir, [name for name in labels if Path(name).name != _LABELME_OVERLAY])
+    labels = without_unedited_twins(label_dir, [name for name in labels if os.path.basename(name) != _LABELME_OVERLAY])
     if not labels:
         return []
     if channels:

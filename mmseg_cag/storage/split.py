@@ -21,7 +21,6 @@ class ImageSet:
     images: list[str]  # digests
     labels: list[str]  # digests; empty for an image without a label
     roles: dict[str, Role] = field(default_factory=dict)
-    by_name: bool = False  # the run began under a release that took images in the order of their names
 
     def reordered(self, order: list[int]) -> 'ImageSet':
         return ImageSet(*([column[index] for index in order] for column in (self.names, self.images, self.labels)))  # type: ignore[arg-type]
@@ -41,7 +40,12 @@ def read_split(path: Path) -> Split:
     stored = read_json(path)
     try:
         sets = {
-            name: ImageSet(**{**columns, 'roles': {key: Role(**role) for key, role in columns['roles'].items()}})
+            name: ImageSet(
+                columns['names'],
+                columns['images'],
+                columns['labels'],
+                {key: Role(**role) for key, role in columns['roles'].items()},
+            )
             for name, columns in stored['sets'].items()
         }
         for found in sets.values():

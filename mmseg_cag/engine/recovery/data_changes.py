@@ -5,20 +5,19 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ...datasets.check import data_digest, entries
-from ...datasets.content import content_order, contents
-from ...datasets.pseudo_label import PseudoLabelDataset, relative_names
-from ...datasets.union import SegDataset
+from ...datasets.content import File, Fingerprint, content_order, contents
+from ...datasets.pseudo_label import relative_names
 from ...errors import DamagedFileError
+from ...records import Entry
 from ...storage.files import read_arrays
 from ...storage.split import ImageSet, Role, Split, read_split, write_split
 from ...storage.work_dir import INITIAL, WorkDir
 from .ranks import log, warn
 
 HELD_OUT = 'held_out'
-# Begins the digest by which anchors, labels and class counts name their data. Earlier releases wrote a bare digest.
-BY_CONTENT = 'content '
+BY_CONTENT = 'content '  # begins the digest by which anchors, labels and class counts name their data
 _NAMED = 3
+Listed = tuple[ImageSet, list[int]]  # a set in its dataset's order, and the order in which a new run takes it
 
 
 @dataclass(frozen=True)
@@ -31,16 +30,10 @@ class _Match:
     measure_again: bool = False
 
 
-def _listed(dataset: SegDataset, by_content: bool) -> tuple[ImageSet, list[int]]:
-    """The set in the dataset's order, and the order in which a new run takes it."""
-    infos = entries(dataset)
-    if isinstance(dataset, PseudoLabelDataset):
-        for index, labelled in dataset.known.items():
-            infos[index] |= {key: labelled[key] for key in ('seg_map_path', 'label_codec') if key in labelled}
-    found = contents(infos, log)
+def list_images(infos: Sequence[Entry], hashed: Mapping[File, Fingerprint]) -> Listed:
+    found = contents(infos, hashed)
     names = relative_names([info['img_path'] for info in infos])
-    order = content_order(found) if by_content else list(range(len(found)))
-    return ImageSet(names, [entry.image for entry in found], [entry.label for entry in found]), order
+    return ImageSet(names, [entry.image for entry in found], [entry.label for entry in found]), content_order(found)
 
 
 def same_images(before: ImageSet, now: ImageSet) -> list[int] | None:
@@ -110,31 +103,17 @@ def _against_split(name: str, before: ImageSet, listed: ImageSet, new_order: lis
     return _Match(found, new_order, describe_change(before, listed), True)
 
 
-def _recorded_digests(files: WorkDir) -> dict[str, str]:
-    """How a work dir's class counts, anchors and labels name the source and the target. The newest counts."""
-    found: dict[str, str] = {}
-    for path in (path for phase in files.phases() for path in (files.anchors(phase), files.labelling(phase))):
+def _predates_the_split(files: WorkDir) -> bool:
+    """Whether the run began under a release that stored no split, and took the images in their datasets' order."""
+    for path in (files.class_counts, *map(files.anchors, files.phases())):
         with contextlib.suppress(DamagedFileError):
-            origin = read_arrays(path)['origin']
-            found |= {name: origin[name][0] for name in ('source', 'target') if name in origin}
-    with contextlib.suppress(DamagedFileError):
-        found['source'] = read_arrays(files.class_counts)['origin']
-    return found
+            if BY_CONTENT in str(read_arrays(path)['origin']):
+                return False
+    return not files.split.exists()
 
 
-def _against_digest(recorded: str | None, dataset: SegDataset, listed: ImageSet, new_order: list[int]) -> _Match:
-    """For a run of an earlier release, which keeps its images in the order of their names unless they have changed."""
-    if recorded not in (None, data_digest(dataset, log)):
-        change = 'the release that began the run did not record which files'
-        return _Match(listed.reordered(new_order), new_order, change, True)
-    return _Match(replace(listed, by_name=True), list(range(len(new_order))))
-
-
-def _matches(
-    files: WorkDir, datasets: Mapping[str, SegDataset], by_content: bool
-) -> tuple[dict[str, _Match], list[str]]:
+def _matches(files: WorkDir, listed: Mapping[str, Listed]) -> tuple[dict[str, _Match], list[str]]:
     """Also gives the changes that earlier starts have found."""
-    listed = {name: _listed(dataset, by_content) for name, dataset in datasets.items()}
     fresh = {name: _Match(found.reordered(order), order) for name, (found, order) in listed.items()}
     if not files.checkpoints():
         return fresh, []
@@ -142,30 +121,24 @@ def _matches(
     try:
         stored = read_split(files.split)
     except DamagedFileError as error:
-        recorded = _recorded_digests(files)
-        if files.split.exists() or any(digest.startswith(BY_CONTENT) for digest in recorded.values()):
-            warn(f'{error} Rebuilding it. Whether the data has changed cannot be told, so all phases are scored again.')
-            return to_measure, []
-        found = {
-            name: _against_digest(recorded.get(name), datasets[name], *listed[name]) for name in ('source', 'target')
-        }
-        if 'target' not in recorded and any(files.assessment(name).exists() for name in (INITIAL, *files.phases())):
-            # Nothing shows that the stored evidence is of these images.
-            found['target'] = replace(found['target'], measure_again=True)
-        return fresh | found, []
+        warn(f'{error} Whether the data has changed cannot be told, so all phases are scored again.')
+        if _predates_the_split(files):
+            # In another order, images that were trained on would be held out.
+            return {
+                name: _Match(found, sorted(order), measure_again=True) for name, (found, order) in listed.items()
+            }, []
+        return to_measure, []
     known = {name: _against_split(name, stored.sets[name], *listed[name]) for name in listed if name in stored.sets}
     return to_measure | known, stored.changes
 
 
-def open_split(
-    files: WorkDir, datasets: Mapping[str, SegDataset], by_content: bool = True
-) -> tuple[Split, dict[str, list[int]]]:
+def open_split(files: WorkDir, listed: Mapping[str, Listed]) -> tuple[Split, dict[str, list[int]]]:
     """Bring ``split.json`` up to date. Returns it, and for each set the dataset's index of each of its images.
 
-    A set that the split does not hold yet is sorted ``by_content``, or else keeps the dataset's order. Where the data
-    has changed, the finished phases' scores are removed, so that the loop measures them again.
+    A set that the split does not hold yet is sorted by content. Where the data has changed, the finished phases'
+    scores are removed, so that the loop measures them again.
     """
-    matches, earlier = _matches(files, datasets, by_content)
+    matches, earlier = _matches(files, listed)
     split = Split({name: match.found for name, match in matches.items()}, earlier)
     trained = ', '.join(name for name in files.phases() if files.model(name).exists() or files.snapshots(name))
     for name, match in matches.items():

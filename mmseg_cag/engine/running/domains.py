@@ -7,21 +7,21 @@ from functools import cached_property
 import numpy as np
 from mmengine.device import get_device
 from mmengine.dist import all_gather_object, is_main_process
-from mmseg.registry import DATASETS
 
 from ...datasets.cache import scene_folder
-from ...datasets.check import check_dataset, count_pixels, data_digest, entries, in_threads, shared_images
-from ...datasets.content import Reordered
-from ...datasets.pseudo_label import build_target
-from ...datasets.union import Member, SegDataset, build_union, members, prediction_steps
+from ...datasets.check import check_entries, count_pixels, entries, shared_images
+from ...datasets.content import File, Fingerprint, Reordered, fingerprints
+from ...datasets.pseudo_label import PseudoLabelDataset, build_target
+from ...datasets.union import Member, SegDataset, build_union, members, prediction_steps, with_datasets
 from ...datasets.whole_images import crop_keeps_place, fixed_resize, refuse_unsuited, resize_step, whole_image_steps
 from ...equations.selection import evenly
 from ...errors import CAGError, DamagedFileError, config_key, raise_faults
-from ...records import Settings
+from ...progress import in_threads
+from ...records import Entry, Settings
 from ...storage.files import digest, read_arrays, write_arrays
 from ...storage.split import Role, Split, write_split
 from ...storage.work_dir import WorkDir
-from ..recovery.data_changes import BY_CONTENT, open_split
+from ..recovery.data_changes import BY_CONTENT, list_images, open_split
 from ..recovery.ranks import log, on_main, own_part
 
 _LOADER_KEYS = (
@@ -37,7 +37,7 @@ _KEYS = {'source': 'train_dataloader', 'target': 'target_dataloader'}
 
 
 class Domains:
-    """Built from the config's ``train_dataloader``, ``target_dataloader``, ``pass_scales`` and ``image_order``.
+    """Built from the config's ``train_dataloader``, ``target_dataloader`` and ``pass_scales``.
 
     After :meth:`arrange`, an image's index is its place in the stored split, so renaming it changes no sample or batch.
     """
@@ -46,11 +46,14 @@ class Domains:
         source, target = (_loader_settings(cfg, key) for key in ('train_dataloader', 'target_dataloader'))
         self._scales, self._work_dir = cfg.get('pass_scales') or {}, work_dir
         with config_key('train_dataloader.dataset'):
-            self._members = {'source': members(source['dataset'])}
-            self.source = build_union(self._members['source'])
+            parts = members(source['dataset'])
+            self.source = build_union(parts)
         with config_key('target_dataloader.dataset'):
             self.target = build_target(target['dataset'])
-            self._members['target'] = self.target.members
+        self._members = {
+            'source': with_datasets(parts, self.source),
+            'target': with_datasets(self.target.members, self.target.dataset),
+        }
         for domain, key in _KEYS.items():
             for member in self._members[domain]:
                 refuse_unsuited(member.steps, key, domain == 'target')
@@ -58,10 +61,6 @@ class Domains:
         scene_folder()
         if unknown := set(self._scales) - {'source', 'target'}:
             raise CAGError(f'pass_scales.{unknown.pop()} is not a setting. Use source and target.')
-        # The order decides which images a sample takes, and configs of earlier releases count on the order of names.
-        self._image_order = cfg.get('image_order', 'name')
-        if self._image_order not in ('name', 'content'):
-            raise CAGError(f"image_order is {self._image_order!r}. Use 'name' or 'content'.")
         self.batch_sizes = (source.get('batch_size', 1), target.get('batch_size', 1))
         # One set of workers loads both domains.
         self.loader_options = {key: source[key] for key in ('num_workers', 'prefetch_factor') if key in source}
@@ -74,19 +73,36 @@ class Domains:
         self.split: Split | None = None
         self._validation: SegDataset | None = None
         self._orders: dict[str, list[int]] = {}
+        # Each set's entries and their files' hashes, from the check until the split is made.
+        self._hashed: dict[str, tuple[list[Entry], dict[File, Fingerprint]]] = {}
 
     def arrange(self) -> None:
         """Put both domains into the order of the stored split, which is made or brought up to date first."""
         if self.split is not None:
             return
-        datasets: dict[str, SegDataset] = {'source': self.source, 'target': self.target}
-        if self._validation is not None:
-            datasets['validation'] = self._validation
-        self.split, self._orders = on_main(lambda: open_split(self._work_dir, datasets, self._image_order == 'content'))
+        hashed = {name: self._hash(name, dataset) for name, dataset in self._sets().items()}
+        self.split, self._orders = on_main(
+            lambda: open_split(self._work_dir, {name: list_images(*found) for name, found in hashed.items()})
+        )
+        self._hashed.clear()
         self.source = self._in_order('source', self.source)
         self.target.reorder(self._orders['target'])
         for name in ('whole_source', 'whole_target', 'source_origin', 'target_origin', 'source_pixels'):
             vars(self).pop(name, None)
+
+    def _sets(self) -> dict[str, SegDataset]:
+        validation = {} if self._validation is None else {'validation': self._validation}
+        return {'source': self.source, 'target': self.target, **validation}
+
+    def _hash(self, name: str, dataset: SegDataset) -> tuple[list[Entry], dict[File, Fingerprint]]:
+        """The set's entries and the hashes of their files. Each file is opened once, by one of the ranks."""
+        if name not in self._hashed:
+            infos = entries(dataset)
+            for index, known in dataset.known.items() if isinstance(dataset, PseudoLabelDataset) else ():
+                infos[index] |= {key: known[key] for key in ('seg_map_path', 'label_codec') if key in known}
+            parts = all_gather_object(fingerprints(infos, log, own_part()))
+            self._hashed[name] = infos, {file: found for part in parts for file, found in part.items()}
+        return self._hashed[name]
 
     def _in_order(self, domain: str, dataset: SegDataset) -> SegDataset:
         return Reordered(dataset, self._orders[domain]) if self._orders else dataset
@@ -135,17 +151,27 @@ class Domains:
     def check(self, val: SegDataset | None) -> None:
         """The quick check, shared between the ranks."""
         self._validation = val
-        sets = {'source': self.source, 'target': self.target, **({} if val is None else {'val': val})}
+        sets, found = self._sets(), {}
         if self.target.labelled is not None:
             sets['labelled target'] = self.target.labelled
-        found = {name: check_dataset(dataset, name, log, quick=True, part=own_part()) for name, dataset in sets.items()}
+        for name, dataset in sets.items():
+            infos, hashed = self._hash(name, dataset)
+            # The target's own entries have no labels; those that it has are checked as the labelled target.
+            infos = entries(dataset) if name == 'target' and self.target.known else infos
+            found[name] = check_entries(
+                dataset, infos, 'val' if name == 'validation' else name, log, hashed, own_part()
+            )
         seen_here = [fault for findings in found.values() for fault in findings.faults]
         raise_faults(list(dict.fromkeys(fault for faults in all_gather_object(seen_here) for fault in faults)))
         self.check_settings(val)
-        if not sum(all_gather_object(int(found['source'].pixels.sum()))):
+        in_sample = any(all_gather_object(bool(found['source'].pixels.any())))
+        if not in_sample and not on_main(self._source_has_labels):
             raise CAGError('Every source pixel is ignored. Check label_values and ignore_values in train_dataloader.')
         if val is not None and self.target.known:
             raise_faults(on_main(lambda: shared_images(list(self.target.known.values()), entries(val))))
+
+    def _source_has_labels(self) -> bool:
+        return any(count_pixels(info, len(self.classes)).any() for info in entries(self.source))
 
     def check_settings(self, val: SegDataset | None) -> None:
         for dataset, key in ((self.source, 'train_dataloader'), (val, 'val_dataloader')):
@@ -165,9 +191,9 @@ class Domains:
             steps = member.steps
             resize = (fixed_resize(steps) or self._test_resize) if scale is None else resize_step(scale)
             with config_key(f'{_KEYS[domain]}.dataset'):
-                loaded = DATASETS.build({**member.settings, 'pipeline': steps[:1]})[0]
+                loaded = member.through(steps[:1]).build()[0]
                 steps = whole_image_steps(steps, loaded, resize, domain == 'source', _KEYS[domain])
-            found.append(Member({**member.settings, 'pipeline': steps}))
+            found.append(member.through(steps))
         return found
 
     @cached_property
@@ -187,13 +213,12 @@ class Domains:
         scale = self._scales.get(domain)
         usual: list[Settings] = [{'type': name} for name in ('LoadImageFromFile', 'LoadAnnotations', 'PackSegInputs')]
         usual += [] if scale is None else [resize_step(scale)]
-        # Only what is unusual, so that work dirs from before the passes followed the pipeline stay valid.
+        # Stored anchors and labels hold this list, so any change to its form would have them made again.
         steps = [step for member in self._whole_members[domain] for step in member.steps if step not in usual]
-        found = None if self.split is None else self.split.sets[domain]
-        if found is None or found.by_name:
-            return [on_main(lambda: data_digest(dataset, log)), scale, *steps]
+        found = list_images(*self._hash(domain, dataset))[0] if self.split is None else self.split.sets[domain]
         # Pseudo-labels are stored under their images' names, so the target's names count too.
-        return [BY_CONTENT + digest([found.images, found.labels if domain == 'source' else found.names]), scale, *steps]
+        images = digest([found.images, found.labels if domain == 'source' else found.names])
+        return [BY_CONTENT + images, scale, *steps]
 
     @cached_property
     def source_origin(self) -> list[object]:

@@ -63,7 +63,7 @@ class FoggyCityscapesDataset(CityscapesLabelIdsDataset):
         folder = Path(self.data_prefix['img_path'])
         found = sorted(folder.glob(f'*/[!.]*{self._ending}'))
         names = [str(path.relative_to(folder)).removesuffix(self._ending) for path in found]
-        codec = LabelCodec.from_config(self._metainfo['classes'], *self._label_options)
+        codec = self.label_options.codec(self._classes)
         return _entries(self, names, self._ending, [f'{ending}.png' for ending in self.LABEL_SUFFIXES], codec)
 
 

@@ -74,7 +74,6 @@ def test_init_reads_each_kind_of_mask_alike(paint, classes):
     masks = scenes(paint)
     assert main(['init', *FOLDERS, '--val-images', 'day', '--val-labels', 'masks', '--classes', *classes]) == 0
     cfg = Config.fromfile('adapt.py')
-    assert cfg.image_order == 'content'
     for loader in (cfg.train_dataloader, cfg.val_dataloader):
         dataset = DATASETS.build(loader.dataset)
         assert all((load_label(dataset.get_data_info(index)) == mask).all() for index, mask in enumerate(masks))

@@ -104,7 +104,8 @@ def test_a_run_stopped_inside_a_stage_resumes(release, config, unbroken, place):
     begun, right = (torch.load(path)['state_dict'] for path in ('stopped/stage1/iter_2.pth', f'{unbroken}/model.pth'))
     log = resume(config)
     assert f'Resuming at iteration {place}' in log
-    assert 'Rebuilding' not in log
+    # Without a split.json nothing shows that the anchors and labels are of these images, so they are made again.
+    assert ('Rebuilding' in log) == (release != 'release4')
     assert 'Resuming with another' not in log
     if release == 'format1' or not ON_THE_FORK:  # there, the later releases themselves do not reach these weights
         # Not bit for bit: another torch or processor rounds, and drops out, differently.

@@ -48,7 +48,6 @@ def blob_config(work_dir, changes=None):
     cfg.train_dataloader.dataset = dict(training, data_prefix=dict(img_path='source', seg_map_path='labels'))
     cfg.target_dataloader.dataset.dataset = dict(training, data_prefix=dict(img_path='target'))
     cfg.val_dataloader.dataset = dict(common, pipeline=PLAIN, data_prefix=dict(img_path='val', seg_map_path='truth'))
-    cfg.image_order = 'content'
     cfg.merge_from_dict({'default_hooks.report.pictures': 1, 'resume': True, **(changes or {})})
     return cfg
 
@@ -95,18 +94,19 @@ def test_other_names_give_the_same_weights_and_scores(stopped, work_dir):
     assert after == [f'{(3 * int(name[0]) + 1) % 10}.png' for name in before]
 
 
-def test_a_run_in_the_order_of_names_resumes_under_other_names(stopped):
-    by_name = {'image_order': 'name'}
-    train(blob_config('named', by_name))
+def test_a_run_in_the_order_of_names_resumes_in_that_order_under_other_names(stopped, monkeypatch):
+    by_name = {'image_order': 'name'}  # as the config of such a run may say
+    with monkeypatch.context() as patch:
+        patch.setattr('mmseg_cag.engine.recovery.data_changes.content_order', lambda found: list(range(len(found))))
+        train(blob_config('named', by_name))
     assert read_split(WorkDir('named').split).sets['source'].names == [f'{index}.png' for index in range(10)]
     unbroken = weights('named')
+    assert not same_weights(unbroken, weights('unbroken'))
     for name in ('model.pth', 'result.json', 'assessment.npz'):
         Path('named/stage1', name).unlink()
     shuffle_names('source', 'labels', 'target')
     train(blob_config('named', by_name))
     assert same_weights(weights('named'), unbroken)
-    with pytest.raises(CAGError, match="image_order is 'size'"):
-        train(blob_config('other', {'image_order': 'size'}))
 
 
 def test_changed_data_is_told_and_measured_again(stopped):
@@ -165,14 +165,15 @@ def test_a_run_resumes_when_load_from_has_gone(stopped):
     assert summary('next')['initial'] == initial
 
 
-def test_a_released_run_notices_another_target(tmp_path):
+def test_a_run_without_a_split_keeps_the_order_of_names_and_is_scored_again(tmp_path):
     shutil.copytree(Path(__file__).parent / 'release3', tmp_path, dirs_exist_ok=True)
     config = Path('stopped/resolved_config.py')
     config.write_text(config.read_text().replace('FIXTURE', tmp_path.as_posix()))
     os.rename('target/0.png', 'target/9.png')
     train(make_config(config, 'stopped', {'resume': True}))
-    assert 'target data changed' in log_text('stopped')
-    assert [found.by_name for found in read_split(Path('stopped/split.json')).sets.values()] == [True, False]
+    assert 'all phases are scored again' in log_text('stopped')
+    assert read_split(Path('stopped/split.json')).sets['source'].names == sorted(os.listdir('source'))
+    assert '0.png' not in read_evidence(WorkDir('stopped'), 'pretrain').names
     right = json.loads(Path('unbroken/summary.json').read_text())['expected']['mIoU']
     assert summary('stopped')['expected']['mIoU'] == pytest.approx(right, abs=8)
 

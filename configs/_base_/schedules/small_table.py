@@ -20,4 +20,3 @@ train_cfg = dict(
     num_stages=3,
 )
 default_hooks = dict(anchors=dict(source_images=100), checkpoint=dict(interval=400))
-image_order = 'content'

@@ -34,7 +34,6 @@ from mmseg_cag.config_files import config_text
 from mmseg_cag.datasets.generated import draw_scene
 from mmseg_cag.datasets.transforms import load_label
 from mmseg_cag.engine.running.batches import Stream
-from mmseg_cag.equations.selection import covering_choice, doubt
 from mmseg_cag.formats.annotations.labelme import labelme_page
 from mmseg_cag.storage.pseudo_labels import write_pseudo_labels
 
@@ -183,13 +182,6 @@ def test_python_needs_no_shell_and_can_be_called_twice():
             wrong()
     with pytest.raises(CAGError, match='already holds a run on other data'):
         mmseg_cag.adapt(**BLOB_FOLDERS, classes=['a', 'b', 'c'], work_dir='one')
-
-
-def test_choosing_prefers_doubt_and_variety():
-    assert doubt(torch.tensor([[0.0, 4, 9], [3, 3, 9], [1, 9, 2]])).tolist() == [0, 1, 0.25]
-    masses = torch.tensor([[9.0, 0], [8, 0], [0, 6], [1, 1]])
-    assert covering_choice(masses, 2, torch.zeros(2)) == [0, 2]
-    assert covering_choice(masses, 1, torch.tensor([9.0, 0])) == [2]
 
 
 def test_suggest_prints_paths_and_protects_corrections(finished_run, capsys):

@@ -5,19 +5,19 @@ import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import tifffile
 import torch
-from helpers import BLOB_CLASSES, blobs, log_text, save, summary
+from helpers import BLOB_CLASSES, BLOB_FOLDERS, blobs, log_text, save, summary
 from mmengine.config import Config
 from PIL import Image
 
 import mmseg_cag
+from mmseg_cag.api.initialising import init
 from mmseg_cag.api.scoring import bootstrap_gain
-from mmseg_cag.api.suggesting import _choose
+from mmseg_cag.api.suggesting import suggest
 from mmseg_cag.cli import main
 from mmseg_cag.datasets import FolderDataset
 from mmseg_cag.datasets.transforms import load_label
@@ -25,7 +25,6 @@ from mmseg_cag.engine.assessment.confidence import Confidence
 from mmseg_cag.engine.assessment.estimate import expect
 from mmseg_cag.engine.assessment.evidence import Evidence
 from mmseg_cag.engine.assessment.hook import choose_held_out
-from mmseg_cag.engine.assessment.review import Review
 from mmseg_cag.equations.agreement import best_temperature, calibration_error, kappa, overlaps
 from mmseg_cag.formats.annotations.labelme import LabelmeExport, labelme_page
 from mmseg_cag.formats.predictions import write_table
@@ -247,24 +246,16 @@ def test_test_without_validation_data_points_to_score(paired_run, capsys):
     assert 'mmseg-cag score' in capsys.readouterr().err
 
 
-def test_suggest_takes_the_least_trusted_image(paired_run, capsys):
+def test_suggest_leaves_out_the_images_that_have_a_label(paired_run):
     shutil.copytree(paired_run / 'run', 'run')
-    shutil.copytree(paired_run / 'target', 'target')
-    save(Path('target/noise.png'), np.random.default_rng(0).integers(0, 256, (64, 64, 3), np.uint8))
-    config = Path('run/resolved_config.py')
-    config.write_text(config.read_text().replace(str(paired_run / 'target'), str(Path('target').resolve())))
-    assert main(['suggest', 'run', '--count', '2']) == 0
-    assert Path(capsys.readouterr().out.splitlines()[0]).name == 'noise.png'
-
-
-def test_suggest_looks_past_a_run_of_alike_images_but_not_at_trusted_ones():
-    kinds = [0] * 12 + [1] * 4 + [2] * 4 + [3] * 20  # by rising trust
-
-    def review_item(index):
-        return Review(index, False, ''), torch.eye(4)[[kinds[index]] * 5]
-
-    chosen = _choose(SimpleNamespace(reviewer=SimpleNamespace(review_item=review_item)), range(40), (), 3)
-    assert [kinds[index] for index in chosen] == [0, 1, 2]
+    first = suggest('run', 7, 'todo')
+    assert suggest('run', 7, 'again') == first
+    flags = {name: paired_run / folder for name, folder in BLOB_FOLDERS.items() if name != 'device'}
+    init(**flags, device='cpu', classes=BLOB_CLASSES, target_labels=Path('todo').resolve())
+    cfg = Config.fromfile('run/resolved_config.py')
+    cfg.target_dataloader = Config.fromfile('adapt.py').target_dataloader
+    cfg.dump('run/resolved_config.py')
+    assert sorted([*first, *suggest('run', 7, 'rest')]) == sorted((paired_run / 'target').iterdir())
 
 
 def test_suggest_keeps_namesakes_of_two_target_folders_apart(paired_run):

@@ -187,16 +187,12 @@ def absent_class(job: Job) -> None:
     print(f'{job.folder} lacks {cfg.metainfo.classes[absent]}.')
 
 
-def _few_labels(job: Job, suggested: bool) -> Config:
+def _few_labels(job: Job) -> Config:
     """The true labels of five target images stand in for a person's."""
     target, folder = job.shift.target, job.folder / 'labels'
     if not (job.folder / 'adapt.py').exists():
         images = sorted(target.images.iterdir())
         chosen = random.Random(job.seed).sample(images, FEW)
-        if suggested:
-            shutil.rmtree(job.folder / 'suggested', ignore_errors=True)
-            printed = job.command('suggest', job.after('adapt'), '--count', FEW, '--out', job.folder / 'suggested')
-            chosen = list(map(Path, printed.splitlines()))
         labels = dict(zip((image.name for image in images), sorted(target.labels.iterdir()), strict=True))
         folder.mkdir(exist_ok=True)
         for label in (labels[image.name] for image in chosen):
@@ -204,11 +200,11 @@ def _few_labels(job: Job, suggested: bool) -> Config:
     return job.init('--target-labels', folder)
 
 
-def few_labels(job: Job, suggested: bool) -> None:
+def few_labels(job: Job) -> None:
     """As a user would go on: further stages from the adapted model."""
     whole = job.after('adapt')
     start = whole / read_json(whole / 'summary.json')['chosen'] / 'model.pth'
-    cfg = _few_labels(job, suggested)
+    cfg = _few_labels(job)
     job.train(cfg, {'load_from': str(start), 'train_cfg.pretrain': None, 'train_cfg.warmup': None})
 
 
@@ -267,7 +263,6 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'plain': plain,
     'from_model': partial(from_model, flags=[]),
     'source_free': partial(from_model, flags=['--source-free']),
-    'few_suggested': partial(few_labels, suggested=True),
-    'few_random': partial(few_labels, suggested=False),
+    'few_random': few_labels,
     **{name: partial(other_stages, changes=changes) for name, changes in OTHER_STAGES.items()},
 }

@@ -1,53 +1,25 @@
-"""Name the target images whose labels would help most, and write the model's own for people to correct."""
+"""Draw some target images to label, and write the model's own outlines for people to correct."""
 
 import json
 import os
-from collections.abc import Collection, Sequence
+import random
+from collections.abc import Sequence
 from pathlib import Path
 
-import torch
-
-from .. import equations
 from ..datasets.check import entries
 from ..datasets.content import content_order, contents
 from ..datasets.pseudo_label import PseudoLabelDataset, build_target, relative_names
-from ..datasets.union import SegDataset
-from ..engine.labelling.passes import scattered
-from ..equations.selection import covering_choice
 from ..errors import CAGError, config_key
 from ..formats.annotations.labelme import labelme_page
 from ..formats.images import preview
 from ..planning.folders import image_prefixes
-from ..progress import note, track
+from ..progress import note
 from ..report.pictures import encode
 from ..storage.files import write_bytes
 from ..storage.work_dir import WorkDir
-from .predicting import Segmenter, load
+from .predicting import load
 
-_LEAST_CANDIDATES = 3  # for each image that is asked for
-_KINDS, _CELLS_AN_IMAGE, _CLUSTERED_CELLS = 64, 200, 10000
 _OUTLINE_ERROR = 0.005  # of an image's longer side
-
-
-def _choose(segmenter: Segmenter, images: SegDataset, known: Collection[int], count: int) -> list[int]:
-    """The least trusted image, and of the less trusted half those that between them add the most kinds of things.
-
-    The very least trusted are often alike, such as the frames of one video.
-    """
-    scores, cells = {}, {}
-    for index in track(range(len(images)), len(images), 'Reviewing the target', note):
-        if index not in known:
-            review, seen = segmenter.reviewer.review_item(images[index])
-            scores[index], cells[index] = review.expected_miou, seen[scattered(len(seen), _CELLS_AN_IMAGE)]
-    candidates = sorted(scores, key=scores.__getitem__)[: max(len(scores) // 2, _LEAST_CANDIDATES * count)]
-    if not candidates:
-        raise CAGError('Every target image has a label already, so there is none to suggest.')
-    pooled = torch.cat([cells[index] for index in candidates])
-    centres = equations.class_modes(pooled[:: max(len(pooled) // _CLUSTERED_CELLS, 1)], _KINDS)
-    kinds = (torch.cdist(cells[index], centres).argmin(1) for index in candidates)
-    masses = torch.stack([torch.bincount(found, minlength=len(centres)) / len(found) for found in kinds])
-    others = covering_choice(masses[1:], count - 1, masses[0])
-    return [candidates[0], *(candidates[1 + place] for place in sorted(others))]
 
 
 def _names(target: PseudoLabelDataset, paths: Sequence[Path]) -> list[Path]:
@@ -68,7 +40,7 @@ def suggest(
     out: str | os.PathLike[str] | None = None,
     phase: str | None = None,
 ) -> list[Path]:
-    """The chosen images, least trusted first. Into ``out`` go a picture of each and its model-labelled labelme file."""
+    """Images that have no label yet. Into ``out`` go a picture of each and its model-labelled labelme file."""
     if count < 1:
         raise CAGError(f'--count is {count}. Give 1 or more.')
     if Path(work_dir).is_file():
@@ -87,7 +59,10 @@ def suggest(
             f'{folder} lies among the target images, where its pictures would be taken for more. Give another --out.'
         )
     names = _names(target, paths)
-    chosen = _choose(segmenter, images, target.known, count)
+    if not (unlabelled := [index for index in range(len(paths)) if index not in target.known]):
+        raise CAGError('Every target image has a label already, so there is none to suggest.')
+    # The labels of uncertain or varied images gained no more than those of a random draw.
+    chosen = random.Random(0).sample(unlabelled, min(count, len(unlabelled)))
     pictures = [folder / names[index].with_suffix('.png') for index in chosen]
     if taken := [picture for picture in pictures if picture.exists()]:
         raise CAGError(f'{taken[0]} is already there, and may be a label map. Move it, or give another --out.')

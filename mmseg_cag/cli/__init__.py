@@ -87,7 +87,7 @@ def build_parser() -> argparse.ArgumentParser:
     answer.add_argument('work_dir', type=Path)
     answer.add_argument('file', type=Path, nargs='?', metavar='FILE.csv', help='the questions, with their classes')
 
-    suggest = command('suggest', 'name the target images whose labels would help most')
+    suggest = command('suggest', 'outline some target images, for you to correct')
     suggest.add_argument('work_dir', type=Path)
     suggest.add_argument('--count', type=int, default=5, metavar='N')
     suggest.add_argument('--out', '-o', type=Path, metavar='DIR', help='for labelme files; default: WORK_DIR/suggested')

@@ -48,7 +48,6 @@ from mmseg_cag.engine.running.batches import Batches, Stream
 from mmseg_cag.equations.windows import Windows
 from mmseg_cag.models import Needs, segmentor
 from mmseg_cag.models.labeller import Labeller
-from mmseg_cag.storage.work_dir import WorkDir
 
 FAULTS = {
     'mixes devices': lambda step: (step.source.logits * torch.ones(6, 1, 1)).mean(),
@@ -224,20 +223,7 @@ def test_mps_keeps_the_plain_memory_layout():
     assert model._laid_out(torch.zeros(1, 3, 4, 4)).is_contiguous()
 
 
-def test_windows_locks_without_fcntl_and_spawns_its_workers(tmp_path, monkeypatch):
-    held = []
-
-    def locking(descriptor, mode, count):
-        if held:
-            raise PermissionError(13, 'Permission denied')
-        held.append(descriptor)
-
-    monkeypatch.setitem(sys.modules, 'fcntl', None)
-    monkeypatch.setitem(sys.modules, 'msvcrt', types.SimpleNamespace(locking=locking, LK_NBLCK=2))
-    WorkDir(tmp_path).claim(resume=False)
-    with pytest.raises(CAGError, match='Another run is using'):
-        WorkDir(tmp_path).claim(resume=False)
-    monkeypatch.undo()
+def test_batches_can_go_to_a_spawned_worker(tmp_path):
     domains = CAGRunner.from_cfg(smoke_config(tmp_path)).train_loop.domains
     batches = Batches([Stream(domains.source, 0, 1), Stream(domains.target, 0, 1)], 0, 1)
     assert torch.equal(pickle.loads(pickle.dumps(batches))[3]['inputs'][1], batches[3]['inputs'][1])

@@ -1,42 +1,26 @@
 """The lock that keeps two commands out of one folder. It ends with the process, however that dies."""
 
-import errno
-import importlib
-import threading
 import warnings
-import weakref
+from contextlib import ExitStack
 from pathlib import Path
-from typing import IO
 
-# The system's lock keeps other processes out, but not other threads.
-_held: 'weakref.WeakValueDictionary[Path, IO[bytes]]' = weakref.WeakValueDictionary()
-_taking = threading.Lock()
+from filelock import FileLock, Timeout
 
 
-def _lock(file: IO[bytes]) -> None:
-    try:
-        import fcntl
-    except ImportError:  # Windows
-        msvcrt = importlib.import_module('msvcrt')
-        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-    else:
-        # Unlike flock, lockf is not inherited by loader workers, which can outlive a killed run.
-        fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+def try_lock(path: Path) -> ExitStack | None:
+    """What holds the lock until it is closed, or None if someone else holds it.
 
-
-def try_lock(path: Path) -> IO[bytes] | None:
-    """A file that holds the lock until it is closed, or None if someone else holds it."""
+    Forked loader workers can outlive a killed run. From version 4.1, at the latest, filelock closes the lock in them.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    with _taking:
-        if (holder := _held.get(path.resolve())) is not None and not holder.closed:
-            return None
-        file = open(path, 'ab')  # noqa: SIM115
-        try:
-            _lock(file)
-        except OSError as error:
-            if error.errno in (errno.EACCES, errno.EAGAIN, errno.EDEADLK):
-                file.close()
-                return None
-            warnings.warn(f'{path.parent} does not support locks: take care not to use it twice at once.', stacklevel=2)
-        _held[path.resolve()] = file
-    return file
+    path.touch()  # a folder that cannot be written is an error, unlike one without locks
+    # A soft lock, which is a file's existence, would survive a kill.
+    lock = FileLock(path, blocking=False, thread_local=False, fallback_to_soft=False, preserve_lock_file=True)
+    held = ExitStack()
+    try:
+        held.enter_context(lock)
+    except Timeout:
+        return None
+    except OSError:
+        warnings.warn(f'{path.parent} does not support locks: take care not to use it twice at once.', stacklevel=2)
+    return held

@@ -2,8 +2,8 @@
 
 import os
 import re
+from contextlib import ExitStack
 from pathlib import Path
-from typing import IO
 
 from ..errors import CAGError
 from .files import PARTIAL_SUFFIX
@@ -31,7 +31,7 @@ class WorkDir:
         self.features = self.root / 'features'
         self.model_labelled = self.root / 'model_labelled'
         self.answers = self.root / 'answers' / 'answers.json'
-        self._lock: IO[bytes] | None = None
+        self._lock: ExitStack | None = None
 
     def model(self, phase: str) -> Path:
         return self.root / phase / 'model.pth'

@@ -45,6 +45,15 @@ def fetch(address, body=None):
             return error.code, error.read()
 
 
+def headers_of(address):
+    try:
+        reply = urllib.request.urlopen(address)
+    except urllib.error.HTTPError as error:
+        reply = error
+    with reply:
+        return reply.headers
+
+
 def on_disk():
     return read_answers(Path('run/answers/answers.json')).answers
 
@@ -62,6 +71,11 @@ def test_the_server_needs_its_secret_and_loses_no_answer(run):
         assert fetch(f'{root}wrong/answer', {'turn': 0, 'class': 1})[0] == 403
         assert {fetch(address + route)[0] for route in ('summary.json', '../summary.json', 'photo/999')} == {404}
         assert fetch(address.rstrip('/'))[1].startswith(b'<!DOCTYPE')
+        for url, kind in ((root, 'text/plain'), (address, 'text/html'), (address + 'photo/0', 'image/jpeg')):
+            headers = headers_of(url)
+            assert (headers.get_content_type(), headers['Referrer-Policy']) == (kind, 'no-referrer')
+            assert headers['Content-Security-Policy'].startswith("default-src 'none'")
+        assert fetch(address + 'answer', {'turn': 0, 'class': 1, 'padding': ' ' * 2000})[0] == 400
         for body in (b'{', b'[1]', {'turn': 0}, {'turn': 0, 'class': -1}, {'turn': 0, 'class': 3}):
             assert fetch(address + 'answer', body)[0] == 400
         with pytest.raises(CAGError, match='Another `mmseg-cag ask`'):

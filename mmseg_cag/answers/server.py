@@ -2,24 +2,21 @@
 
 import hmac
 import json
-import re
 import secrets
 import socketserver
 import threading
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.resources import files
+from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
+
+from bottle import Bottle, HTTPError, HTTPResponse, abort, request, response
 
 from ..errors import CAGError
+from ..records import Stored
 from .sitting import Sitting
 
 HOST = '127.0.0.1'
-_PAGE = {
-    '': ('index.html', 'text/html'),
-    'page.css': ('page.css', 'text/css'),
-    'page.js': ('page.js', 'text/javascript'),
-}
-_PICTURE = re.compile(r'(photo|whole|before|after)/(\d{1,6})(?:\?\d+)?')
+_PAGE = {'index.html': 'text/html', 'page.css': 'text/css', 'page.js': 'text/javascript'}
 _MOST_BYTES = 1024
 _HEADERS = {
     'Content-Security-Policy': "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; "
@@ -30,7 +27,16 @@ _HEADERS = {
 }
 
 
-class PageServer(ThreadingHTTPServer):
+class _Handler(WSGIRequestHandler):
+    timeout = 60
+
+    def log_message(self, format: str, *args: object) -> None:
+        """A log of the requests would repeat the secret."""
+
+
+class PageServer(socketserver.ThreadingMixIn, WSGIServer):
+    daemon_threads = True
+
     def __init__(self, port: int) -> None:
         """It takes the port at once, so that a taken one is reported before the images are prepared."""
         self.secret, self.turns = secrets.token_urlsafe(24), threading.Lock()
@@ -39,10 +45,13 @@ class PageServer(ThreadingHTTPServer):
             super().__init__((HOST, port), _Handler)
         except (OSError, OverflowError) as error:
             raise CAGError(f'Cannot listen on port {port} ({error}). Give another --port, or none.') from error
+        self.set_app(_application(self))
 
     def server_bind(self) -> None:
         """Without the look-up of the host's name, which can hang on a machine that has no network."""
         socketserver.TCPServer.server_bind(self)
+        self.server_name, self.server_port = HOST, self.port
+        self.setup_environ()
 
     @property
     def port(self) -> int:
@@ -53,73 +62,48 @@ class PageServer(ThreadingHTTPServer):
         return f'http://{HOST}:{self.port}/{self.secret}/'
 
 
-class _Handler(BaseHTTPRequestHandler):
-    server: PageServer
-    timeout = 60
+def _check_secret(secret: str) -> None:
+    given, slash, _ = request.path[1:].partition('/')
+    if not hmac.compare_digest(given.encode(errors='replace'), secret.encode()):
+        abort(HTTPStatus.FORBIDDEN, 'Open the whole address that `mmseg-cag ask` printed last.')
+    if not slash:
+        raise HTTPResponse(status=HTTPStatus.FOUND, Location=f'/{secret}/')
 
-    def log_message(self, format: str, *args: object) -> None:
-        """A log of the requests would repeat the secret."""
 
-    def _reply(self, content: bytes | str, kind: str = 'text/plain', status: HTTPStatus = HTTPStatus.OK) -> None:
-        if isinstance(content, str):
-            content, kind = content.encode(errors='replace'), f'{kind}; charset=utf-8'
+def _application(server: PageServer) -> Bottle:
+    app, root = Bottle(), f'/{server.secret}'
+    app.add_hook('before_request', lambda: _check_secret(server.secret))
+    app.add_hook('after_request', lambda: response.headers.update(_HEADERS))
+    # The page shows an error's text as it is.
+    app.default_error_handler = lambda error: HTTPResponse(
+        error.body.encode(errors='replace'), error.status, {**_HEADERS, 'Content-Type': 'text/plain; charset=utf-8'}
+    )
+
+    @app.get([f'{root}/', f'{root}/<name:re:page[.](?:css|js)>'])
+    def page(name: str = 'index.html') -> bytes:
+        response.content_type = f'{_PAGE[name]}; charset=utf-8'
+        return (files(__package__) / 'page' / name).read_bytes()
+
+    @app.get(f'{root}/state')
+    def state() -> Stored:
+        with server.turns:
+            return server.sitting.state()
+
+    @app.get(f'{root}/<kind>/<index:int>')
+    def picture(kind: str, index: int) -> bytes:
+        response.content_type = 'image/jpeg'
+        return server.sitting.picture(kind, index) or abort(HTTPStatus.NOT_FOUND, 'There is no such picture.')
+
+    @app.post(f'{root}/<action:re:{"|".join(Sitting.ACTIONS)}>')
+    def act(action: str) -> Stored:
         try:
-            self.send_response(status)
-            for name, value in {**_HEADERS, 'Content-Type': kind, 'Content-Length': str(len(content))}.items():
-                self.send_header(name, value)
-            if status == HTTPStatus.FOUND:
-                self.send_header('Location', f'/{self.server.secret}/')
-            self.end_headers()
-            self.wfile.write(content)
-        except ConnectionError:  # the tab was closed
-            self.close_connection = True
-
-    def _route(self) -> str | None:
-        """The address after the secret. None where the request has been replied to."""
-        secret, slash, route = self.path[1:].partition('/')
-        if not hmac.compare_digest(secret.encode(errors='replace'), self.server.secret.encode()):
-            self._reply('Open the whole address that `mmseg-cag ask` printed last.', status=HTTPStatus.FORBIDDEN)
-        elif not slash:
-            self._reply('', status=HTTPStatus.FOUND)
-        else:
-            return route
-        return None
-
-    def _not_found(self) -> None:
-        self._reply('There is no such page.', status=HTTPStatus.NOT_FOUND)
-
-    def do_GET(self) -> None:
-        if (route := self._route()) is None:
-            return
-        sitting, picture = self.server.sitting, _PICTURE.fullmatch(route)
-        if route in _PAGE:
-            name, kind = _PAGE[route]
-            self._reply((files(__package__) / 'page' / name).read_text(encoding='utf-8'), kind)
-        elif route == 'state':
-            with self.server.turns:
-                state = sitting.state()
-            self._reply(json.dumps(state), 'application/json')
-        elif picture and (content := sitting.picture(picture[1], int(picture[2]))):
-            self._reply(content, 'image/jpeg')
-        else:
-            self._not_found()
-
-    def do_POST(self) -> None:
-        if (route := self._route()) is None:
-            return
-        if route not in Sitting.ACTIONS:
-            self._not_found()
-            return
-        try:
-            length = int(self.headers.get('Content-Length', ''))
-            request = dict(json.loads(self.rfile.read(length if 0 <= length <= _MOST_BYTES else 0)))
+            given = dict(json.loads(request.body.read() if 0 <= request.content_length <= _MOST_BYTES else b''))
         except (ValueError, TypeError, RecursionError):
-            self._reply('The request is no short JSON object. Reload the page.', status=HTTPStatus.BAD_REQUEST)
-            return
+            abort(HTTPStatus.BAD_REQUEST, 'The request is no short JSON object. Reload the page.')
         try:
-            with self.server.turns:
-                state = self.server.sitting.act(route, request)
+            with server.turns:
+                return server.sitting.act(action, given)
         except CAGError as error:
-            self._reply(str(error), status=HTTPStatus.BAD_REQUEST)
-        else:
-            self._reply(json.dumps(state), 'application/json')
+            raise HTTPError(HTTPStatus.BAD_REQUEST, str(error)) from error
+
+    return app

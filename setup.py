@@ -21,6 +21,6 @@ class BuildWithConfigs(build_py):
 
 setup(
     packages=find_packages(include=['mmseg_cag*']),
-    package_data={'mmseg_cag.answers': ['page/*']},
+    package_data={'mmseg_cag.answers': ['page/*'], 'mmseg_cag.report': ['templates/*']},
     cmdclass={'build_py': BuildWithConfigs},
 )

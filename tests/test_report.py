@@ -4,12 +4,14 @@ import re
 import shutil
 from pathlib import Path
 from urllib.parse import unquote
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from helpers import PHASES, command, summary
 
 from mmseg_cag.cli import main
+from mmseg_cag.report import charts
 from mmseg_cag.report.health import assess, share_warnings
 from mmseg_cag.report.pictures import kept_apart
 from mmseg_cag.report.record import PhaseRecord, RunRecord
@@ -24,8 +26,9 @@ const folded = all('details').every((part) => !part.open), answers = all('#answe
 all('details').forEach((part) => part.open = true);
 document.body.textContent = encodeURIComponent(JSON.stringify({
   folded, answers, doubts: all('#doubts img').length,
-  text: page.body.innerText, scripts: all('script').length, widths: all('img').map((image) => image.naturalWidth),
-  lines: all('#losses polyline').map((line) => line.getTotalLength()),
+  text: page.body.innerText, scripts: all('script').length,
+  widths: all('img:not(.chart)').map((image) => image.naturalWidth),
+  charts: all('.chart').map((chart) => chart.naturalWidth), losses: all('#losses img').map((chart) => chart.alt),
   scores: all('#scores tr:nth-child(2) td').map((cell) => cell.innerText),
   overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth}))"></iframe>"""
 needs_browser = pytest.mark.skipif(not BROWSER and not os.environ.get('CI'), reason='chromium is not on PATH')
@@ -50,7 +53,8 @@ def shown_with_hostile_names(source, width):
     assert f'{HOSTILE}.png' in page['text']
     assert (page['scripts'], page['overflow'], page['folded']) == (0, 0, True)
     assert min(page['widths']) > 0
-    assert min(page['lines']) > 0
+    assert min(page['charts']) > 0
+    assert 'loss' in page['losses']
     assert not re.search(r'(src|href)="(?!data:)', (run / 'report.html').read_text())
     return page
 
@@ -90,6 +94,28 @@ def test_the_report_of_an_unfinished_and_damaged_run(finished_run):
     assert 'Unfinished: 3 of 5' in page
     assert 'stage1/anchors.npz is damaged' in page
     assert [f'Labels for {phase}' in page for phase in PHASES[2:]] == [False, True, False]
+
+
+def test_a_curve_has_its_points_in_place_and_its_title_as_text():
+    title = f'{HOSTILE} $\\frac$'
+    phases = (charts.Series('pretrain', 0, ((0, 4), (10, 2))), charts.Series('stage1', 10, ((20, 1), (40, 3))))
+    svg = ElementTree.fromstring(charts.curve(title, phases))
+    assert {title, 'pretrain', 'stage1'} <= set(svg.itertext())
+    lines = [path.get('d') for path in svg.findall('.//{*}path') if f'stroke: {charts.INK}' in path.get('style', '')]
+    xs, ys = np.array(re.findall(r'[\d.]+', ' '.join(lines)), float).reshape(-1, 2).T
+    assert (xs - xs[0]) / (xs[1] - xs[0]) == pytest.approx([0, 1, 2, 4], abs=1e-3)
+    assert (ys - ys[0]) / (ys[1] - ys[0]) == pytest.approx([0, 1, 1.5, 0.5], abs=1e-3)
+
+
+def test_a_stored_verdict_is_shown_with_the_phase_that_it_chose(finished_run):
+    run = shutil.copytree(finished_run, Path('run'))
+    evidence = {'pretrain': dict(stability=71.2, agreement=60.0, drift=3.0, score=70.7)}
+    verdict = {'reason': 'Chosen: pretrain, the <steadiest> phase.', 'evidence': evidence}
+    write_json(run / 'summary.json', {**summary(run), 'chosen': 'pretrain', 'verdict': verdict})
+    assert main(['report', 'run']) == 0
+    page = (run / 'report.html').read_text()
+    for words in ('the &lt;steadiest&gt; phase', '<td>71.2</td>', 'you get the model from before adapting'):
+        assert words in page
 
 
 def test_health_on_paper():

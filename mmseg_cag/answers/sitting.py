@@ -9,8 +9,8 @@ import torch
 from ..errors import CAGError
 from ..formats.annotations import is_background
 from ..records import Stored
-from ..report.markup import css_colour
 from ..report.outcome import outcome_cards
+from ..report.pictures import css_colour
 from ..storage.answers import Answer
 from .album import Album
 from .choosing import ROUND

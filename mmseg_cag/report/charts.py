@@ -1,106 +1,96 @@
-"""Small inline SVG charts."""
+"""The report's charts, as SVG files.
 
-from collections.abc import Sequence
+A run rewrites its report at every checkpoint, when few charts have changed. So each is cached, by hashable arguments.
+"""
+
+import contextlib
+import io
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from ..records import Stored
-from .markup import Markup, css_colour, tag
-from .pictures import Palette
-
-_INK, _ALERT = '#2b6cb0', '#c53030'
-_MARKERS = {
-    'source': 'm-2 0a2 2 0 1 0 4 0a2 2 0 1 0-4 0',
-    'target': 'm-3 0a3 3 0 1 0 6 0a3 3 0 1 0-6 0',
-    'anchor': 'm-6-6h12v12h-12z',
-}
+INK, _ALERT, _FAINT = '#2b6cb0', '#c53030', '#b8c2cf'
+_STYLE = {'font.size': 8, 'svg.fonttype': 'none', 'svg.hashsalt': 'report', 'text.parse_math': False}
+Rows = tuple[tuple[float, ...], ...]
 
 
-def _svg(width: int, height: int, title: str, *shapes: object) -> Markup:
-    return tag(
-        'svg', tag('title', title), *shapes, width=width, height=height, viewBox=f'0 0 {width} {height}', role='img'
-    )
+class Series(NamedTuple):
+    """One loss in one phase."""
+
+    phase: str
+    start: int  # the iteration at which the phase began
+    points: Rows  # iteration and value
 
 
-def _scaled(values: np.ndarray, low: float, high: float, start: float, end: float) -> np.ndarray:
-    return start + (values - low) / ((high - low) or 1) * (end - start)
+@contextlib.contextmanager
+def _chart(size: tuple[float, float], box: tuple[float, float, float, float]) -> Iterator[tuple[Axes, io.BytesIO]]:
+    """Axes to draw on, in ``box`` of a figure of ``size`` inches, and the file that holds them after the block."""
+    with style.context(['default', _STYLE]):  # whatever the user's matplotlibrc says
+        figure, file = Figure(size), io.BytesIO()
+        axes = figure.add_axes(box)
+        axes.spines[['top', 'right']].set_visible(False)
+        yield axes, file
+        figure.savefig(file, format='svg', dpi=150, metadata={'Date': None})
 
 
-def curve(title: str, phases: Sequence[tuple[str, int, int, np.ndarray]]) -> Markup:
-    """One line for each (name, first iteration, last iteration, rows of (iteration, value))."""
-    width, height, left, bottom = 350, 170, 52, 148
-    values = np.concatenate([points[:, 1] for *_, points in phases])
-    low, high, span = min(0.0, float(values.min())), float(values.max()), (phases[0][1], phases[-1][2])
-    shapes = [tag('text', title, x=left, y=13, font_weight='bold')]
-    for index, (name, first, end, points) in enumerate(phases):
-        x0, x1 = _scaled(np.array([first, end]), *span, left, width - 4)
-        shapes.append(
-            tag('rect', x=x0, y=20, width=x1 - x0, height=bottom - 20, fill=('#f1f4f8', '#e4e9f0')[index % 2])
-        )
-        shapes.append(
-            tag(
-                'text',
-                name if x1 - x0 > 42 else name[-1] if name[-1].isdigit() else name[0],
-                x=(x0 + x1) / 2,
-                y=bottom + 14,
-                text_anchor='middle',
-            )
-        )
-        xs, ys = _scaled(points[:, 0], *span, left, width - 4), _scaled(points[:, 1], low, high, bottom, 24)
-        line = ' '.join(f'{x:.1f},{y:.1f}' for x, y in zip(xs, ys, strict=True))
-        shapes.append(tag('polyline', points=line, fill='none', stroke=_INK))
-    shapes += [
-        tag('text', f'{value:.3g}', x=left - 4, y=y, text_anchor='end') for value, y in ((high, 28), (low, bottom))
-    ]
-    return _svg(width, height, title, shapes)
+@lru_cache(64)
+def curve(title: str, phases: tuple[Series, ...]) -> bytes:
+    spans = np.array([(series.start, series.points[-1][0]) for series in phases])
+    with _chart((3.6, 1.9), (0.14, 0.14, 0.84, 0.72)) as (axes, file):
+        for index, series in enumerate(phases):
+            axes.axvspan(*spans[index], color=('#f1f4f8', '#e4e9f0')[index % 2], linewidth=0)
+            axes.plot(*zip(*series.points, strict=True), color=INK, linewidth=1)
+        # A short phase has room only for its initial, or a stage for its number.
+        names = [
+            name if share > 0.17 else name[-1] if name[-1].isdigit() else name[0]
+            for (name, *_), share in zip(phases, np.ptp(spans, axis=1) / np.ptp(spans), strict=True)
+        ]
+        axes.set_xticks(spans.mean(1), names)
+        axes.set_title(title, loc='left', fontweight='bold', y=1)
+        axes.axhline(0, color=_FAINT, linewidth=0.5)
+        axes.set_xlim(spans.min(), spans.max())
+        axes.locator_params('y', nbins=3)
+    return file.getvalue()
 
 
-def bars(names: Sequence[str], values: Sequence[float]) -> Markup:
-    shapes = []
-    for index, (name, value) in enumerate(zip(names, values, strict=True)):
-        y, length = 24 * index, 380 * value / (max(values) or 1)
-        shapes.append(tag('text', name, x=66, y=y + 15, text_anchor='end'))
-        shapes.append(
-            tag('rect', x=72, y=y + 2, width=float(length), height=18, fill=_INK if value >= values[0] else _ALERT)
-        )
-        shapes.append(tag('text', f'{value:.1f}', x=78.0 + length, y=y + 15))
-    return _svg(500, 24 * len(names), 'mIoU by phase', shapes)
+@lru_cache(4)
+def bars(names: tuple[str, ...], values: tuple[float, ...]) -> bytes:
+    """Those below the first are red."""
+    with _chart((5, 0.26 * len(names)), (0.14, 0, 0.8, 1)) as (axes, file):
+        drawn = axes.barh(names, values, color=[INK if value >= values[0] else _ALERT for value in values])
+        axes.bar_label(drawn, fmt='%.1f', padding=3)
+        axes.invert_yaxis()
+        axes.xaxis.set_visible(False)
+        axes.spines['bottom'].set_visible(False)
+    return file.getvalue()
 
 
-def histogram(counts: np.ndarray, limit: float, threshold: float) -> Markup:
+@lru_cache(1024)
+def histogram(counts: tuple[int, ...], limit: float, threshold: float) -> bytes:
     """Bins from 0 to ``limit``. Those past the red line are active."""
-    width, height = 160, 28
-    step, mark = width / len(counts), width * threshold / limit
-    heights = counts / max(counts.max(), 1) * height
-    shapes = [
-        tag(
-            'rect',
-            x=index * step,
-            y=height - bar,
-            width=step,
-            height=bar,
-            fill=_INK if (index + 0.5) * step > mark else '#b8c2cf',
-        )
-        for index, bar in enumerate(heights)
-        if bar
-    ]
-    line = tag('line', x1=mark, x2=mark, y1=0, y2=height, stroke=_ALERT, stroke_width=2)
-    return _svg(width, height, f'Margins from 0 to {limit:.3g}; threshold {threshold:.3g}', shapes, line)
+    edges = np.linspace(0, limit or 1, len(counts) + 1)
+    with _chart((1.65, 0.3), (0, 0, 1, 1)) as (axes, file):
+        axes.stairs(counts, edges, fill=True, color=_FAINT)
+        axes.stairs(np.where(edges[:-1] + edges[1:] > 2 * threshold, counts, 0), edges, fill=True, color=INK)
+        axes.axvline(threshold, color=_ALERT)
+        axes.set_xlim(0, edges[-1])
+        axes.set_axis_off()
+    return file.getvalue()
 
 
-def feature_view(view: Stored, classes: Sequence[str], palette: Palette) -> Markup:
-    """Source cells as dots, target cells as rings and anchors as squares."""
-    size = 380
-    cloud = np.concatenate([view[f'{name}_points'] for name in _MARKERS])[:, :2]
-    low, high = cloud.min(0), cloud.max(0)
-    shapes = [tag('rect', width=size, height=size, fill='#f7f9fb')]
-    for name, marker in _MARKERS.items():
-        points = view[f'{name}_points']
-        points = points[points[:, 2] < len(classes)]
-        xs, ys = (_scaled(points[:, axis], low[axis], high[axis], 10, size - 10) for axis in (0, 1))
-        for index in np.unique(points[:, 2]).astype(int):
-            in_class, colour = points[:, 2] == index, css_colour(palette[index])
-            path = ''.join(f'M{x:.0f} {y:.0f}{marker}' for x, y in zip(xs[in_class], ys[in_class], strict=True))
-            fill, stroke = {'source': (colour, 'none'), 'target': ('none', colour), 'anchor': (colour, '#000')}[name]
-            shapes.append(tag('path', tag('title', f'{classes[index]}, {name}'), d=path, fill=fill, stroke=stroke))
-    return _svg(size, size, 'Features in two dimensions', shapes)
+@lru_cache(16)
+def scatter(source: Rows, target: Rows, anchors: Rows) -> bytes:
+    """Dots, rings and squares. Each row has x, y, and red, green and blue from 0 to 1."""
+    dots, rings, squares = (np.reshape(rows, (-1, 5)) for rows in (source, target, anchors))
+    with _chart((4, 4), (0, 0, 1, 1)) as (axes, file):
+        axes.scatter(*dots.T[:2], s=8, facecolors=dots[:, 2:], linewidths=0, rasterized=True)
+        axes.scatter(*rings.T[:2], s=18, facecolors='none', edgecolors=rings[:, 2:], linewidths=0.7, rasterized=True)
+        axes.scatter(*squares.T[:2], s=80, marker='s', facecolors=squares[:, 2:], edgecolors='black')
+        axes.set_axis_off()
+        axes.figure.set_facecolor('#f7f9fb')
+    return file.getvalue()

@@ -32,6 +32,10 @@ def kept_apart(palette: Palette) -> list[list[int]]:
     return [list(rgb) for rgb in palette] if gaps.min(initial=np.inf) >= _LEAST_GAP else spread_palette(len(lab))
 
 
+def css_colour(rgb: Sequence[int]) -> str:
+    return '#{:02x}{:02x}{:02x}'.format(*map(int, rgb))
+
+
 def colourise(labels: np.ndarray, palette: Palette) -> np.ndarray:
     """RGB; ignored pixels are black."""
     table = np.zeros((256, 3), np.uint8)

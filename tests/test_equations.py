@@ -86,21 +86,24 @@ def test_pixel_distance_loss(case, normalize):
     assert loss == pytest.approx(sum(terms) / len(terms) / divisor, rel=1e-4)
 
 
-def test_released_anchors_and_loss(case):
-    features, labels, anchors, present = case
-    errors, means = [], [[] for _ in range(CLASSES)]
-    for n, c in itertools.product(range(3), range(CLASSES)):
-        own = features[n, :, labels[n] == c].double()
-        if own.shape[1] >= 3:
-            means[c].append(own.mean(1))
-            gaps = (own.mean(1) - anchors[c]).abs().tolist()
-            errors.append(sum(gap**2 / 2 if gap < 1 else gap - 0.5 for gap in gaps) / len(gaps))
+def test_anchors_and_loss_from_each_images_class_means():
+    # Cells by image and class: unequal shares, and counts just at and just under the least of 3.
+    counts = [(14, 3, 0, 2), (3, 12, 0, 4), (2, 5, 0, 0)]
+    rows = [[c for c, count in enumerate(own) for _ in range(count)] + [255] * (24 - sum(own)) for own in counts]
+    labels, random = torch.tensor(rows).view(3, 4, 6), torch.Generator().manual_seed(0)
+    features = torch.randn(3, 5, 4, 6, generator=random) + 2 * torch.arange(3.0).view(3, 1, 1, 1)
+    anchors, present = torch.randn(CLASSES, 5, generator=random), torch.tensor([True, True, True, False])
+    images = [(0, 1), (0, 1, 2), (), (1,)]  # that count, by class
+    means = [[features[n, :, labels[n] == c].mean(1) for n in own] for c, own in enumerate(images)]
+    gaps = [gap for c in (0, 1) for mean in means[c] for gap in (mean - anchors[c]).abs().tolist()]
+    assert min(gaps) < 1 < max(gaps)  # both branches of SmoothL1
+    right = sum(gap**2 / 2 if gap < 1 else gap - 0.5 for gap in gaps) / len(gaps)
     loss = AnchorDistanceLoss('class_mean', min_pixels=3, loss_weight=10)(features, labels, anchors, present)
-    assert loss == pytest.approx(10 * sum(errors) / len(errors), rel=1e-3)
+    assert loss.item() == pytest.approx(10 * right, rel=1e-5)
     sums, votes = eq.image_mean_sums(*eq.class_sums(features, labels, CLASSES), 3)
-    assert votes.sum(0).tolist() == [len(own) for own in means]
-    for anchor, own in zip(eq.mean_anchors(sums.sum(0), votes.sum(0))[0], means, strict=True):
-        torch.testing.assert_close(anchor, (sum(own) / len(own)).float() if own else torch.zeros(5))
+    found, has_anchor = eq.mean_anchors(sums.sum(0), votes.sum(0))
+    assert has_anchor.tolist() == [True, True, False, True]
+    torch.testing.assert_close(found, torch.stack([sum(own) / len(own) if own else torch.zeros(5) for own in means]))
 
 
 def test_no_counted_pixel_gives_zero_loss_and_gradient(case):

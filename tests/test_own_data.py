@@ -79,15 +79,12 @@ def test_init_reads_each_kind_of_mask_alike(paint, classes):
         assert all((load_label(dataset.get_data_info(index)) == mask).all() for index, mask in enumerate(masks))
 
 
-def test_init_for_a_gpu_takes_the_large_network():
+def test_init_for_a_gpu_without_dinov2_takes_one_member_in_mixed_precision():
     scenes()
     assert main(['init', *FOLDERS, '--classes', 'a', 'b', '--device', 'cuda']) == 0
     cfg = Config.fromfile('adapt.py')
-    assert (cfg.model.backbone.depth, cfg.model.decode_head.num_classes, cfg.train_dataloader.num_workers) == (
-        101,
-        2,
-        4,
-    )
+    assert (cfg.optim_wrapper.type, cfg.train_dataloader.num_workers) == ('AmpOptimWrapper', 4)
+    assert (cfg.model.type, cfg.model.decode_head.num_classes) == ('CAGSegmentor', 2)
 
 
 @pytest.mark.parametrize(

@@ -218,7 +218,7 @@ def test_a_partner_teaches_a_users_own_model(monkeypatch, tmp_path, finished_run
 
 def test_a_partner_learns_at_the_recipes_rates_beside_a_users_optimiser(tmp_path):
     model = MODELS.build(smoke_config('unused', paired(tmp_path, adapter_rank=2)).model)
-    recipe = Config.fromfile(config_path('_base_/schedules/pair.py'))
+    recipe = Config.fromfile(config_path('_base_/schedules/default.py'))
     users = {'optim_wrapper': {'optimizer': {'type': 'SGD', 'lr': 0.5}}}
 
     def rates(wrapper):

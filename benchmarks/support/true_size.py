@@ -1,7 +1,7 @@
 """The start of gta2cs.py on as many names as GTA5 and Cityscapes have, and its loading, beside stock mmseg's.
 
 The names are links to a few generated files of the true sizes. Each start has a process of its own, random weights
-and a tiny crop, so that a CPU's step does not drown it.
+and a tiny crop, so that a CPU's step does not drown it. Stock mmseg imports this package too, for its mends.
 """
 
 import argparse
@@ -20,13 +20,12 @@ import cv2
 import numpy as np
 from mmengine.config import Config
 from mmengine.registry import init_default_scope
-from mmseg.datasets import CityscapesDataset
 from mmseg.registry import DATASETS
 from PIL import Image
 
 from mmseg_cag import config_path
 from mmseg_cag.api.exporting import stock_model
-from mmseg_cag.datasets.benchmarks import CITYSCAPES_IDS
+from mmseg_cag.datasets.benchmarks import CITYSCAPES_IDS, GTA5Dataset
 from mmseg_cag.datasets.generated import draw_scene
 from mmseg_cag.engine.running.batches import Stream
 from mmseg_cag.engine.running.domains import Domains
@@ -62,7 +61,7 @@ def _scenes(folder: Path, size: tuple[int, int]) -> list[tuple[Path, Path]]:
         image, labels = draw_scene((index,), size, dusk=False)
         Image.fromarray(image).save(image_path, compress_level=1)
         ids = Image.fromarray(np.array(CITYSCAPES_IDS, np.uint8)[labels])
-        ids.putpalette(np.resize(CityscapesDataset.METAINFO['palette'], 35 * 3).tolist())
+        ids.putpalette(np.resize(GTA5Dataset.METAINFO['palette'], 35 * 3).tolist())
         ids.save(label_path)
     return pairs
 

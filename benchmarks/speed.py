@@ -119,7 +119,6 @@ def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int, c
 
     settings, half = {'step_fp32': fp32}, has_half_precision()
     settings['step_channels_last'] = ours(amp=False, channels_last=True)[2]
-    settings['step_without_winograd'] = ours(amp=False, winograd=False)[2]
     if half:
         settings['step_amp'] = ours(amp=True)[2]
     if compiled and (get_device() == 'cuda' or shutil.which('g++')):

@@ -51,7 +51,6 @@ def step_gibibytes(name: str, folder: Path, dry: bool) -> float:
     crop = Config.fromfile(config_path(f'cag/{name}.py')).get('crop_size', (512, 512))
     cfg = on_scenes(name, folder, crop, 1)
     cfg.model.decode_head.num_classes = 19
-    cfg.model.winograd = False  # a GPU does not take that path
     runner = build_runner(cfg)
     loop = runner.train_loop
     if loop.phases[-1].objective.needs.initial_backbone:

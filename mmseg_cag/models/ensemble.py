@@ -19,7 +19,7 @@ from .objective import Objective, build_term
 from .segmentor import MAIN, CAGSegmentor
 
 MEMBER_KEYS = ('partner', 'members')  # the keys of a model's config that add members
-_SHARED_KEYS = ('distance_loss', 'channels_last', 'fold_bn', 'winograd')
+_SHARED_KEYS = ('distance_loss', 'channels_last', 'fold_bn')
 _BUFFERS = ('trust', 'taught')
 _ALONE, _TOGETHER = ('first', 'own'), ('all', 'both')
 

@@ -24,10 +24,8 @@ from ..errors import CAGError
 from ..networks.detailed_encoder import CachedCells
 from ..networks.encoder import pretrained_parts
 from ..networks.folding import fold_batch_norms, tolerate_single_values
-from ..networks.heads import DeepLabV2Classifier
 from ..networks.layout import allows_channels_last, trains_faster_channels_first
 from ..networks.stride import measure_stride
-from ..networks.winograd import use_winograd
 from ..records import NewSettings, Settings
 from ..storage.checkpoints import INPUT_KEYS, network_state
 from .batch import DomainBatch, cached_cells, split_domains
@@ -61,7 +59,6 @@ class CAGSegmentor(EncoderDecoder):
         fold_bn: Fold frozen BatchNorm into its convolution while training. Exact up to rounding.
         stride: Whole images are padded to a multiple of this, as training crops are. By default it is measured.
         num_stages: The number of heads in a cascade. It may be left out.
-        winograd: Train wide 3x3 convolutions by Winograd's algorithm on a CPU in float32. Exact up to rounding.
     """
 
     anchors: Tensor
@@ -78,7 +75,6 @@ class CAGSegmentor(EncoderDecoder):
         fold_bn: bool = True,
         stride: int | None = None,
         num_stages: int | None = None,
-        winograd: bool = True,
         **kwargs: Any,
     ) -> None:
         if stride is not None and (not isinstance(stride, int) or stride < 1):
@@ -94,7 +90,7 @@ class CAGSegmentor(EncoderDecoder):
         self.channels_last = channels_last in (None, True) and allows_channels_last(self)
         self._chooses_layout = channels_last is None and self.channels_last
         self.mixed_precision = False  # set by the trainer, for the choice of layout and kernels
-        self.fold_bn, self.winograd, self._stride = fold_bn, winograd, stride
+        self.fold_bn, self._stride = fold_bn, stride
         self.label_thresholds = (2.5, 0.95)  # the stage's margin and probability, for a teacher that has none
         self.class_names: Sequence[str] = ()  # set by the training loop, for terms that take classes by name
         self.objective: Objective | None = None
@@ -135,10 +131,6 @@ class CAGSegmentor(EncoderDecoder):
         """
         correction = correction_in(state, prefix, self.num_classes)
         self.correction = None if correction is None else correction.to(self.anchors.device)
-        head, weight = self.decode_head, state.get(f'{prefix}decode_head.conv_seg.weight')
-        if isinstance(head, DeepLabV2Classifier) and weight is not None:
-            head.restore_feature_layer(weight.shape[1])
-            self.anchors = self.anchors.new_zeros(self.num_classes, self.feature_channels)
 
     @property
     def members(self) -> dict[str, 'CAGSegmentor']:
@@ -185,7 +177,6 @@ class CAGSegmentor(EncoderDecoder):
         self.correction = None  # it was fitted to the features that the phase will change
         self.use_fast_paths()
         float32_on_cpu = self.anchors.is_cpu and not self.mixed_precision
-        use_winograd(self, self.winograd and float32_on_cpu)
         if self._chooses_layout and float32_on_cpu:
             self.channels_last = not trains_faster_channels_first(self.backbone)
             if not self.channels_last:
@@ -221,7 +212,6 @@ class CAGSegmentor(EncoderDecoder):
                 head.sampler = head.sampler.inner
         self.zero_grad()
         self.phase_modules.clear()
-        use_winograd(self, False)
         if self._chooses_layout and not self.channels_last:
             self.channels_last = True  # passes without gradients are faster so
             self.use_fast_paths()

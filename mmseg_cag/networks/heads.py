@@ -38,16 +38,15 @@ class DeepLabV2Head(BaseDecodeHead):
 class DeepLabV2Classifier(DeepLabV2Head):
     """DeepLab v2's head as published: the summed atrous branches are the logits, and ``conv_seg`` passes them on.
 
-    ``channels`` is used only for a checkpoint of a ``DeepLabV2Head`` that wide, which this head then becomes.
+    It has no feature layer, so ``channels`` and ``dropout_ratio``, which every head of mmseg takes, do not apply.
     """
 
     conv_seg: nn.Conv2d
 
-    def __init__(self, channels: int = 256, dropout_ratio: float = 0.1, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: Any) -> None:
         width = kwargs.get('out_channels') or kwargs['num_classes']
         normal = {'type': 'Normal', 'layer': 'Conv2d', 'std': 0.01}
-        super().__init__(channels=width, dropout_ratio=0, **{'init_cfg': normal, **kwargs})
-        self._feature_layer, self._has_feature_layer = (channels, dropout_ratio), False
+        super().__init__(**{'init_cfg': normal, **kwargs, 'channels': width, 'dropout_ratio': 0})
         self._pass_on()
 
     def _pass_on(self) -> None:
@@ -56,25 +55,10 @@ class DeepLabV2Classifier(DeepLabV2Head):
 
     def init_weights(self) -> None:
         super().init_weights()
-        if not self._has_feature_layer:
-            self._pass_on()
-
-    def restore_feature_layer(self, channels: int) -> None:
-        if channels == self._feature_layer[0] != self.conv_seg.in_channels:
-            branches = [branch for branch in self.branches if isinstance(branch, nn.Conv2d)]
-            dilations, device = [branch.dilation[0] for branch in branches], branches[0].weight.device
-            sizes = {
-                'in_channels': self.in_channels,
-                'num_classes': self.num_classes,
-                'out_channels': self.out_channels,
-            }
-            wide = DeepLabV2Head(dilations, channels=channels, dropout_ratio=self._feature_layer[1], **sizes)
-            wide.to(device).train(self.training)
-            self.branches, self.conv_seg, self.dropout = wide.branches, wide.conv_seg, wide.dropout
-            self.channels, self._has_feature_layer = channels, True
+        self._pass_on()
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        return super().forward(inputs) if self._has_feature_layer else self.cls_seg(self._summed(inputs))
+        return self.cls_seg(self._summed(inputs))
 
 
 @MODELS.register_module()

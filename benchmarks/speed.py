@@ -39,10 +39,10 @@ from mmseg_cag.datasets.check import entries
 from mmseg_cag.datasets.generated import draw_scene
 from mmseg_cag.datasets.transforms import load_label
 from mmseg_cag.engine import CAGRunner
-from mmseg_cag.engine.labelling import passes
 from mmseg_cag.engine.running.runner import compile_network
 from mmseg_cag.engine.running.trainer import PhaseTrainer
-from mmseg_cag.models.labeller import Labeller
+from mmseg_cag.methods.cag import passes
+from mmseg_cag.methods.cag.labeller import Labeller
 from mmseg_cag.networks.cpu_kernels import has_bfloat16
 from mmseg_cag.storage.checkpoints import save_checkpoint
 from mmseg_cag.storage.pseudo_labels import write_pseudo_labels

@@ -24,7 +24,7 @@ if not stack.answers_without_torch(sys.argv, sys.orig_argv):
         from . import compat
 
         compat.apply()
-        from . import datasets, engine, models, parts, report  # noqa: F401
+        from . import datasets, engine, methods, models, parts, report  # noqa: F401
         from .api.adapting import adapt
         from .api.answering import answer, ask
         from .api.predicting import load

@@ -1,6 +1,7 @@
 """The errors that are the user's to mend, as opposed to our bugs."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 
 
@@ -21,6 +22,11 @@ def raise_faults(faults: list[str], shown: int = 20) -> None:
         if len(faults) > shown:
             lines.append(f'  ... and {len(faults) - shown} more. `mmseg-cag check CONFIG` lists them all.')
         raise CAGError('\n'.join(lines))
+
+
+def require_number(key: str, value: object, least: float, most: float = math.inf) -> None:
+    if not isinstance(value, (int, float)) or not least <= value <= most:
+        raise CAGError(f'{key} is {value!r}. Give a number from {least} to {most}.')
 
 
 @contextlib.contextmanager

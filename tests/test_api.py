@@ -221,8 +221,7 @@ def test_corrected_labels_replace_pseudo_labels_where_they_say_something(capsys)
         write_pseudo_labels(target.label_path(Path('stage'), index), np.ones((2, 8, 8), np.uint8), 'made')
     target.use_labels(Path('stage'), 'made')
     assert (target[1]['data_samples'].gt_sem_seg.data.numpy() == np.where(truth == 2, 2, 1)).all()
-    assert target.stored_labels(1).tolist() == np.where(truth == 2, 2, 1)[4::8, 4::8].tolist()
-    assert (target.stored_labels(0) == 1).all()
+    assert (target[0]['data_samples'].gt_sem_seg.data == 1).all()
     drawn = [Stream(target, 0, 1).sample(position)['data_samples'].img_path for position in range(200)]
     assert np.mean([path.endswith('1.png') for path in drawn]) == pytest.approx(0.5 + 0.5 / 4, abs=0.1)
 

@@ -133,7 +133,9 @@ def test_the_readmes_benchmark(server):
     # From here on the config has its own address, and finds the file in the cache that `check` has filled.
     train = [*readme_line(f'tools/dist_train.sh {HEADLINE}'), *cuts(HEADLINE)]
     status, printed = stopped_at('Phase stage1:', *train)
-    assert (status, 'Stopped by SIGTERM' in printed, 'FutureWarning' in printed) == (143, True, False), printed[-3000:]
+    assert (status, 'Continue with --resume' in printed, 'FutureWarning' in printed) == (143, True, False), printed[
+        -3000:
+    ]
     assert 'Resuming at iteration' in command(*train)
     phases = summary('work_dirs/gta2cs')['phases']
     assert [(phase['name'], phase['iters']) for phase in phases] == [(name, 2) for name in PHASES]

@@ -1,10 +1,12 @@
-"""The step of the authors' code, each part against a plain loop, and what keeps earlier runs and configs working."""
+"""The step of the authors' code: as a whole against a recording of it, and each part against a plain loop."""
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from authors_network import REFERENCE, seeded_weights
 from helpers import (
     ONE_STAGE,
     make_config,
@@ -16,11 +18,13 @@ from helpers import (
     train,
     weights,
 )
+from mmengine.model import revert_sync_batchnorm
 from mmengine.structures import PixelData
 from mmseg.registry import MODELS
 from mmseg.structures import SegDataSample
 
 from mmseg_cag import CAGError, config_path, equations
+from mmseg_cag.cli.convert import rename
 from mmseg_cag.engine.running.trainer import rate_scale
 from mmseg_cag.engine.schedule import build_schedule
 from mmseg_cag.models import Objective
@@ -157,6 +161,30 @@ def phases_of(cfg):
     return build_schedule({key: value for key, value in cfg.train_cfg.items() if key != 'type'})
 
 
+def test_gta2cs_takes_the_recorded_step_of_the_authors_code():
+    """Recorded with BatchNorm training and without dropout. The gradients are those of three BatchNorm weights."""
+    recorded = {name: torch.from_numpy(array) for name, array in np.load(REFERENCE / 'released-step.npz').items()}
+    cfg = make_config('cag/gta2cs.py', '', {'model.decode_head': dict(dropout_ratio=0, inner_dropout=0)})
+    model = revert_sync_batchnorm(MODELS.build(cfg.model))
+    assert model.load_state_dict(rename(seeded_weights()), strict=False).missing_keys == []
+    model.set_anchors(recorded['anchors'], torch.ones(19).bool())
+    model.begin_phase(phases_of(cfg)[-1].objective)
+    at_stride_4 = torch.stack([recorded['anchor_labels'], recorded['probability_labels']], 1)
+    maps = [*recorded['source_labels'][:, None], *equations.resize_labels(at_stride_4, (96, 128))]
+    samples = [
+        SegDataSample(gt_sem_seg=PixelData(data=labels.long()), metainfo={'domain': domain})
+        for labels, domain in zip(maps, ['source'] * 2 + ['target'] * 2, strict=True)
+    ]
+    losses = model.loss(torch.cat([recorded['source'], recorded['target']]) / 255, samples)
+    head = model.decode_head
+    watched = [layer.bn.weight for layer in (head.refine[1], head.refine[0], head.bottleneck)]
+    for term in WEIGHTS:
+        assert losses[f'loss_{term}'].item() == pytest.approx(recorded[f'loss_{term}'].item(), rel=0.003), term
+        ours = torch.cat(torch.autograd.grad(losses[f'loss_{term}'], watched, retain_graph=True))
+        theirs = recorded[f'gradient_{term}'].flatten()
+        assert (ours - theirs).norm() < 0.05 * theirs.norm(), term
+
+
 @pytest.mark.parametrize('name', ['gta2cs', 'synthia2cs', 'gta2cs_release', 'ablation/gta2cs_stage1'])
 def test_four_gpus_get_the_authors_batch_rate_length_and_crop(name):
     cfg = make_config(f'cag/{name}.py', '')
@@ -172,12 +200,11 @@ def test_four_gpus_get_the_authors_batch_rate_length_and_crop(name):
         assert (max(resize.scale), resize.ratio_range, crop.crop_size) == (2200, (0.5, 1.5), (512, 896))
 
 
-def test_overrides_of_the_earlier_keys_still_count():
-    cfg = make_config('cag/gta2cs.py', '', {'train_cfg.stage.epochs': 2, 'model.distance_loss.normalize': 'channels'})
-    assert phases_of(cfg)[-1].length(100, 4) == 50
-    with pytest.warns(UserWarning, match="selects the paper's loss"):
-        loss = MODELS.build(cfg.model.distance_loss)
-    assert loss(torch.full((1, 4, 2, 2), 3.0), torch.zeros(1, 2, 2).long(), torch.ones(1, 4)) == 4
+def test_the_authors_loss_refuses_a_normalisation():
+    with pytest.raises(CAGError, match="with mode='pixel'"):
+        MODELS.build(
+            make_config('cag/gta2cs.py', '', {'model.distance_loss.normalize': 'channels'}).model.distance_loss
+        )
 
 
 def inheriting(base):

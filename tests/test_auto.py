@@ -14,9 +14,10 @@ from test_parts import batch  # noqa: F401
 
 from mmseg_cag import equations, parts
 from mmseg_cag.datasets.generated import draw_scene
-from mmseg_cag.engine.labelling import passes
 from mmseg_cag.engine.schedule import build_schedule
-from mmseg_cag.models.labeller import Labeller
+from mmseg_cag.methods.cag import passes
+from mmseg_cag.methods.cag.extensions.modes import CellSample
+from mmseg_cag.methods.cag.labeller import Labeller
 from mmseg_cag.planning.appearance import appearance_settings
 from mmseg_cag.planning.devices import SINGLE
 from mmseg_cag.planning.measure import measure_images, measure_labels
@@ -121,16 +122,12 @@ def test_one_look_at_the_source_gives_the_means_and_the_modes():
         sample = SegDataSample(gt_sem_seg=PixelData(data=labels))
         items.append({'inputs': torch.tensor(greys).byte()[labels].expand(3, -1, -1), 'data_samples': sample})
     model.stride()
-    model.features_and_logits, sample = levels, passes.CellSample(labeller, [0, 1])
-    means, _ = equations.mean_anchors(*passes.anchor_pass(labeller, items, [0, 1], sample=sample))
-    modes = sample.modes(8)
+    model.features_and_logits, sample = levels, CellSample(labeller, [0, 1], 8)
+    means, _ = equations.mean_anchors(*passes.anchor_pass(labeller, items, [0, 1], observer=sample))
+    modes = sample.modes(means)
     assert len(calls) == 2
     assert means[:2, 0].tolist() == pytest.approx([20, 150], abs=0.01)
     assert [set(own.round().tolist()) for own in modes[:2, :, 0]] == [{10, 30}, {100, 200}]
-    calls.clear()
-    model.test_cfg = dict(mode='slide', crop_size=(8, 8), stride=(8, 8))  # sixteen tiles, of which nine are sampled
-    list(passes.CellSample(labeller, [0]).taken_from(0, items[0], passes.TILES_AN_IMAGE))
-    assert len(calls) == 9
 
 
 @pytest.mark.parametrize(
@@ -152,7 +149,9 @@ def test_the_guard_decides_whose_doubtful_pixels_stay(small_share, width, doubt,
     guarded = parts.ShareGuard()(*shares, torch.stack([1 - small, small], dim=1))
     # Distances, then logits: two unsure strips and one that the anchors contradict, between two that are sure.
     compared = torch.tensor([[2, 1, 2, 1, 2], [1, 2, 1, 2, 1], [0, 0.1, 0, 0, 0], [9, 0, 0.1, 9, 9]]).view(1, 4, 1, 5)
-    labeller = Labeller(model, consensus=parts.Consensus(True), guarded=guarded)
+    labeller = Labeller(model)
+    parts.Consensus(True).apply(labeller, {})
+    parts.ShareGuard().apply(labeller, {'guarded': guarded.numpy()})
     found = labeller.assign(compared.repeat_interleave(width, 3), [0.0, 0.9])[0, 1, 0]
     assert found.tolist() == np.repeat([1, *labels, 1], width).tolist()
 

@@ -46,8 +46,8 @@ from mmseg_cag.engine.recovery.loading import _pinnable, load
 from mmseg_cag.engine.running import loop, precision
 from mmseg_cag.engine.running.batches import Batches, Stream
 from mmseg_cag.equations.windows import Windows
+from mmseg_cag.methods.cag.labeller import Labeller
 from mmseg_cag.models import Needs, segmentor
-from mmseg_cag.models.labeller import Labeller
 
 FAULTS = {
     'mixes devices': lambda step: (step.source.logits * torch.ones(6, 1, 1)).mean(),
@@ -96,8 +96,8 @@ def reads_by_step(work_dir, changes, monkeypatch):
 
 
 DACS = dict(
-    teacher=dict(type='QualityTeacher'),
-    augment=dict(jitter=dict(type='ColourJitterAndBlur')),
+    teacher=dict(type='BatchQualityTeacher', batch_statistics=False),
+    augment=dict(jitter=dict(type='HSVJitterAndBlur')),
     losses=dict(masked_consistency=dict(patch=16), thing_features=0.1),
 )
 RELEASED = dict(

@@ -2,14 +2,9 @@
 
 import pytest
 import torch
-from helpers import PLUS, paired, run_processes, same_weights, smoke_config
+from helpers import paired, run_processes, same_weights, smoke_config
 from mmseg.registry import HOOKS, MODELS
 
-from mmseg_cag.engine.labelling import refiners
-
-# A part is known by what it offers. One that is called like a plain function needs the name that it stands under.
-FUNCTIONS = {part['type']: name for name, part in PLUS['default_hooks.anchors'].items() if isinstance(part, dict)}
-FUNCTIONS['PlausibleClasses'] = 'candidates'
 ARGUMENTS = {'masked_consistency': dict(patch=8)}
 
 
@@ -28,17 +23,17 @@ def everything():
             teachers.append(part)
         elif hasattr(kind, 'needs'):
             losses[name] = dict(part, weight=0.01)
+        elif hasattr(kind, 'apply') and hasattr(kind, 'fit'):
+            labelling[name] = part
         elif hasattr(kind, 'order'):
             augment[name] = part
         elif hasattr(kind, 'draw'):
             samplers.append(part)
-        elif name in FUNCTIONS or hasattr(kind, 'apply') and hasattr(kind, 'fit'):
-            labelling[FUNCTIONS.get(name, name)] = part
         elif name.endswith('Weights'):
             stage['class_weights'] = part
         else:
             assert issubclass(kind, torch.nn.Module), f'say where {name} goes in a config'
-    assert set(refiners.in_order(dict.fromkeys(labelling))) >= set(FUNCTIONS.values())
+    assert {'Consensus', 'ShareGuard', 'ClassBalancedLabels'} <= set(labelling)
     losses['_delete_'] = True
     taught = {name: losses.pop(name) for name in list(losses) if name in MODELS and MODELS.get(name).needs.teacher}
     changes = {
@@ -48,7 +43,7 @@ def everything():
     for number, teacher in enumerate([None, *teachers], 1):
         own = dict(teacher=teacher, sampler=samplers[number % len(samplers)], losses=taught if teacher else {})
         changes |= {f'train_cfg.stage{number}': own, 'train_cfg.num_stages': number}
-    given = {hook['type'] for hook in smoke_config('unused').default_hooks.values()} | {'PatientRuntimeInfoHook'}
+    given = {hook['type'] for hook in smoke_config('unused').default_hooks.values()} | {'DeferredRuntimeInfoHook'}
     return changes, [name for name in ours(HOOKS) if name not in given]
 
 

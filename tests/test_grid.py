@@ -14,7 +14,7 @@ from mmseg_cag import equations
 from mmseg_cag.api.exporting import plain_config
 from mmseg_cag.datasets import RandomScaledCrop
 from mmseg_cag.equations.windows import Windows
-from mmseg_cag.models.labeller import Labeller
+from mmseg_cag.methods.cag.labeller import Labeller
 
 STRIDES = {
     'smoke': 8, 'carla2camvid_plus': 32, 'single_cpu': 32, 'gta2cs': 16, 'gta2cs_deeplabv2': 8,

@@ -22,10 +22,10 @@ from mmseg_cag.cli import main
 from mmseg_cag.config_files import config_text
 from mmseg_cag.engine.methods import apply_method
 from mmseg_cag.engine.schedule import build_schedule
+from mmseg_cag.methods.cbst import class_balanced_labels
+from mmseg_cag.methods.dacs import blurred, jittered
 from mmseg_cag.models import Objective
 from mmseg_cag.models.batch import DomainBatch
-from mmseg_cag.parts.methods.cbst import class_balanced_labels
-from mmseg_cag.parts.methods.dacs import blurred, jittered
 from mmseg_cag.storage.checkpoints import network_state
 from mmseg_cag.storage.pseudo_labels import read_pseudo_labels
 

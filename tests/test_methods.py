@@ -65,7 +65,7 @@ def test_dice_on_paper():
 def taught(losses, **augment):
     model = in_stage(smoke_model(**{'decode_head.dropout_ratio': 0}))
     model.remember_backbone()
-    teacher = dict(type='QualityTeacher', threshold=0.5)
+    teacher = dict(type='BatchQualityTeacher', threshold=0.5)
     model.decode_head.conv_seg.weight.data *= 8
     model.begin_phase(Objective({'source_ce': 1, **losses}, 'all', augment, teacher))
     return model, batch(model)

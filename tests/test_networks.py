@@ -1,13 +1,13 @@
 """Stock networks under CAGSegmentor, the shipped configs, and checkpoints both ways."""
 
 import sys
-import zlib
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import yaml
+from authors_network import REFERENCE, seeded_weights
 from helpers import ONE_STAGE, ROOT, command, make_config, smoke_config, summary, train, weights
 from mmengine.config import Config
 from mmseg.apis import inference_model, init_model
@@ -22,7 +22,7 @@ from mmseg_cag.models import EfficientNetLite0
 from mmseg_cag.networks.backbones import imagenet_weights
 
 # Recorded from RogerZhangzz/CAG_UDA: its network's keys, and its output on weights drawn from their names.
-REFERENCE = ROOT / 'tests/authors'
+
 CONFIGS = sorted(path.relative_to(ROOT / 'configs').as_posix() for path in (ROOT / 'configs/cag').rglob('*.py'))
 RESNET = dict(type='ResNetV1c', depth=18, stem_channels=8, base_channels=8)
 LEVELS = dict(in_channels=[8, 16, 32, 64], in_index=[0, 1, 2, 3])
@@ -143,16 +143,8 @@ def test_the_small_backbone_equals_the_network_that_its_weights_come_from():
 
 
 def test_a_converted_checkpoint_gives_the_authors_outputs(capsys):
-    state = {}
-    for line in (REFERENCE / 'released-network-keys.tsv').read_text().splitlines():
-        key, _, sides = line.partition('\t')
-        shape = [int(side) for side in sides.split(',') if side.strip().isdigit()]
-        z = np.random.RandomState(zlib.crc32(key.encode())).standard_normal(shape)
-        positive = key.endswith(('weight', 'running_var'))
-        z = z / np.sqrt(np.prod(shape[1:])) if len(shape) == 4 else 1 + 0.1 * abs(z) if positive else 0.1 * z
-        state[key] = torch.tensor(z).float() if shape else torch.tensor(0)
     torch.save(
-        {'DeepLab': {'model_state': state}, 'best_iou': np.float64(0.5)},
+        {'DeepLab': {'model_state': seeded_weights()}, 'best_iou': np.float64(0.5)},
         'released.pkl',
         _use_new_zipfile_serialization=False,
     )

@@ -10,7 +10,7 @@ from mmseg.registry import MODELS
 
 from mmseg_cag import parts
 from mmseg_cag.datasets import RandomClassCrop
-from mmseg_cag.engine.labelling.passes import covering_sample
+from mmseg_cag.engine.passes import covering_sample
 from mmseg_cag.models import Objective
 from mmseg_cag.models.batch import DomainBatch
 from mmseg_cag.models.losses import ClassWeighting

@@ -194,7 +194,7 @@ def test_a_dacs_run_with_a_feature_layer_opens_through_its_stored_config():
 def test_a_config_that_inherits_mic_trains_on_other_classes():
     Path('mine.py').write_text(
         f'_base_ = [{config_path("cag/gta2cs_mic.py")!r}]\n'
-        "train_cfg = dict(stage=dict(teacher=dict(type='QualityTeacher', momentum=0.1)))\n"
+        "train_cfg = dict(stage=dict(teacher=dict(type='BatchQualityTeacher', momentum=0.1)))\n"
         'train_dataloader = dict(_delete_=True)\ntarget_dataloader = dict(dataset=dict(dataset=None))\n'
         "val_evaluator = dict(_delete_=True, type='ClassIoUMetric')"
     )

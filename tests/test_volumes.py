@@ -15,7 +15,7 @@ from mmseg_cag import CAGError
 from mmseg_cag.api.initialising import init
 from mmseg_cag.cli import main
 from mmseg_cag.datasets import FolderDataset
-from mmseg_cag.datasets.pseudo_label import build_target
+from mmseg_cag.datasets.target import build_target
 from mmseg_cag.datasets.transforms import load_label
 from mmseg_cag.engine.assessment.hook import choose_held_out
 from mmseg_cag.formats import raw

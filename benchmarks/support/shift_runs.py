@@ -17,7 +17,7 @@ from PIL import Image
 
 from mmseg_cag.config_files import config_text
 from mmseg_cag.equations import IGNORE
-from mmseg_cag.models.ensemble import as_it_predicts
+from mmseg_cag.methods.ensemble import inference_settings
 from mmseg_cag.storage.files import read_json
 
 from .shift_data import Shift, find_shifts
@@ -151,7 +151,7 @@ def plain(job: Job) -> None:
     """A model as people have one: cross-entropy on the source, with crops and flips alone."""
     cfg = job.init()
     cfg.train_cfg.pretrain = {'iters': 400, 'ramp': 20, 'freeze_bn': 'backbone'}
-    cfg.model = dict(as_it_predicts({**cfg.model, 'predicts': 'own'}))
+    cfg.model = dict(inference_settings({**cfg.model, 'predicts': 'own'}))
     job.train(cfg, _one_phase(400))
 
 

@@ -12,8 +12,8 @@ from torch import Tensor
 import mmseg_cag
 from mmseg_cag.equations import IGNORE
 from mmseg_cag.equations.selection import evenly
+from mmseg_cag.methods.cag.labeller import Labeller
 from mmseg_cag.models import CAGSegmentor
-from mmseg_cag.models.labeller import Labeller
 
 from .shift_data import find_shifts
 from .shift_runs import Job

@@ -9,7 +9,7 @@ import ftfy
 
 from ..datasets.check import entries
 from ..datasets.content import content_order, contents
-from ..datasets.pseudo_label import build_target, relative_names
+from ..datasets.target import build_target, relative_names
 from ..datasets.union import build_union, members
 from ..errors import CAGError, config_key
 from ..formats.images import inspect

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..equations.correction import descriptors_of
 from ..equations.windows import Box
-from ..models import CAGSegmentor
+from ..inference import TiledModel, run_padded
+from ..methods.cag.segmentor import CAGSegmentor
 from ..models.correction import Correction, raw_outputs
-from ..models.labeller import Labeller
 from ..records import Item
 from .images import Place
 
@@ -63,7 +63,7 @@ def tiles_of(predictor: Predictor, path: str, image: int, most: int | None = Non
     """All tiles of an image, or ``most`` spread evenly."""
     pixels = predictor.read(path)
     item = predictor.prepared(pixels)
-    tiles = (Tile(image, pixels, item, box) for box in Labeller(predictor.model).boxes(item, most))
+    tiles = (Tile(image, pixels, item, box) for box in TiledModel(predictor.model).boxes(item, most))
     return (tile for tile in tiles if all(span.stop > span.start for span in tile.area))
 
 
@@ -80,10 +80,9 @@ class Outputs:
     @classmethod
     @torch.no_grad()
     def of(cls, model: CAGSegmentor, tile: Tile) -> 'Outputs':
-        labeller = Labeller(model)
-        inputs = labeller.padded(labeller.images(tile.item, tile.box))
-        features, logits = raw_outputs(model, inputs)
-        origin, extent = torch.tensor([[span.start for span in tile.box], inputs.shape[2:]]) / tile.scales
+        images = TiledModel(model).images(tile.item, tile.box)
+        (features, logits), padding = run_padded(model, images, lambda padded: raw_outputs(model, padded))
+        origin, extent = torch.tensor([[span.start for span in tile.box], padding.padded]) / tile.scales
         return cls([maps.float().cpu() for maps in features], logits.float().cpu(), origin, extent, model.align_corners)
 
     def _at(self, maps: Tensor, points: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from mmseg.registry import MODELS, TRANSFORMS
 from ..config_files import config_text
 from ..datasets.union import kind_of, prediction_steps
 from ..errors import CAGError
-from ..models import CAGSegmentor
-from ..models.ensemble import MEMBER_KEYS, as_it_predicts, member_settings
+from ..methods.cag.segmentor import CAGSegmentor
+from ..methods.ensemble import MEMBER_KEYS, inference_settings, member_settings
 from ..networks.encoder import encoders_in, standalone_settings
 from ..planning.given_model import open_given
 from ..records import NewSettings, Settings
@@ -28,7 +28,7 @@ from .predicting import Segmenter
 def stock_model(settings: Settings) -> NewSettings:
     """A ``CAGSegmentor``'s config as that of the stock segmentor with the same weights."""
     network = {key: value for key, value in settings.items() if key in inspect.signature(EncoderDecoder).parameters}
-    if member_settings(as_it_predicts(settings)):  # no stock segmentor has several networks
+    if member_settings(inference_settings(settings)):  # no stock segmentor has several networks
         return {**network, **{key: settings[key] for key in ('type', *MEMBER_KEYS) if key in settings}}
     if isinstance(settings['decode_head'], (list, tuple)):
         return {'type': CascadeEncoderDecoder.__name__, 'num_stages': len(settings['decode_head']), **network}

@@ -16,7 +16,7 @@ from mmseg.models.losses.utils import get_class_weight
 
 from ..datasets.union import kind_of, prediction_steps
 from ..errors import CAGError, DamagedFileError
-from ..models.ensemble import as_it_predicts
+from ..methods.ensemble import inference_settings
 from ..planning import given_model
 from ..planning.run_labels import SCHEMES_KEY, run_labels
 from ..progress import note
@@ -97,7 +97,7 @@ def portable_settings(given: given_model.Given) -> NewSettings:
     cfg, crop = given.cfg.to_dict(), tuple(given_model.crop_size(given, 0))
     flip = {'type': 'RandomFlip', 'prob': 0.5 * given_model.mirrors(given)}
     settings = {
-        'model': as_it_predicts(given_model.model_settings(given)),
+        'model': inference_settings(given_model.model_settings(given)),
         'test_pipeline': prediction_steps(cfg),
         'training_steps': [{'type': 'RandomCrop', 'crop_size': crop}, flip] if all(crop) else [flip],
         'optim_wrapper': cfg.get('optim_wrapper'),

@@ -27,7 +27,7 @@ from ..formats.levels import Raster, Reading
 from ..formats.names import split_ending, split_slice
 from ..formats.volumes import open_volume
 from ..inference import TiledModel, predicted_pieces
-from ..models import CAGSegmentor
+from ..methods.cag.segmentor import CAGSegmentor
 from ..models.decoding import for_each_class
 from ..planning.data import UNEVEN_PIXELS
 from ..records import Item, Settings

@@ -11,7 +11,7 @@ from mmseg.registry import DATASETS
 
 from ..datasets.check import entries, shared_images
 from ..datasets.examining import examine_sets, warning_lines
-from ..datasets.pseudo_label import build_target, relative_names
+from ..datasets.target import build_target, relative_names
 from ..datasets.transforms import load_label
 from ..engine.running.metric import class_ious
 from ..equations import IGNORE

@@ -2,7 +2,8 @@
 
 import shutil
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import cv2
@@ -20,8 +21,8 @@ from ..formats.kinds.video import VIDEOS
 from ..formats.labels import resize_map
 from ..formats.names import split_slice
 from ..formats.volumes import open_volume
+from ..methods.cag.labeller import Labeller
 from ..models.familiar_view import ImageView, familiar_views
-from ..models.labeller import Labeller
 from ..progress import note, track
 from ..records import NewSettings, Stored
 from ..storage.checkpoints import weights_digest
@@ -55,16 +56,17 @@ def _stored_anchors(segmenter: Segmenter) -> Stored | None:
     return None
 
 
-def _averaging(
-    labeller: Labeller, views: Sequence[ImageView], mirror: bool
-) -> Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]:
-    def average(score: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
-        maps = [score(view(labeller.model, images)) for view in views]
-        if mirror:
-            maps.append(score(views[0](labeller.model, images).flip(3)).flip(3))
-        return torch.stack([F.interpolate(view, maps[0].shape[2:], mode='bilinear') for view in maps]).mean(0)
+@dataclass
+class _AveragingLabeller(Labeller):
+    views: Sequence[ImageView] = ()
+    mirror: bool = False
 
-    return average
+    def compare_images(self, images: Tensor) -> Tensor:
+        compare = super().compare_images
+        maps = [compare(view(self.model, images)) for view in self.views]
+        if self.mirror:
+            maps.append(compare(self.views[0](self.model, images).flip(3)).flip(3))
+        return torch.stack([F.interpolate(view, maps[0].shape[2:], mode='bilinear') for view in maps]).mean(0)
 
 
 def _whole_files(paths: Sequence[str], most: int) -> dict[str, list[int]]:
@@ -84,10 +86,10 @@ def write_model_labels(
     """Label up to ``most`` images into ``folder``. Returns the dataset's arguments, and whether the view is new."""
     model, stored = segmenter.model, _stored_anchors(segmenter)
     root = Path(target.data_prefix['img_path'])  # type: ignore[attr-defined]
-    labeller, target = Labeller(model, upsample=2), in_content_order(target)
+    labeller, target = _AveragingLabeller(model, upsample=2, mirror=mirror), in_content_order(target)
     views = familiar_views(model, _crops(labeller, target))
     note(f'The target is model-labelled from these views: {"; ".join(view.name for view in views)}.')
-    labeller.views = _averaging(labeller, views, mirror)  # type: ignore[assignment]
+    labeller.views = views
     thresholds = torch.zeros(2, model.num_classes, device=model.anchors.device)
     model.anchor_present.fill_(True)  # with anchors of 0 no margin passes, so none speaks against a label
     if stored is not None:

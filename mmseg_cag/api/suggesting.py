@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..datasets.check import entries
 from ..datasets.content import content_order, contents
-from ..datasets.pseudo_label import PseudoLabelDataset, build_target, relative_names
+from ..datasets.target import TargetDataset, build_target, relative_names
 from ..errors import CAGError, config_key
 from ..formats.annotations.labelme import labelme_page
 from ..formats.images import preview
@@ -22,7 +22,7 @@ from .predicting import load
 _OUTLINE_ERROR = 0.005  # of an image's longer side
 
 
-def _names(target: PseudoLabelDataset, paths: Sequence[Path]) -> list[Path]:
+def _names(target: TargetDataset, paths: Sequence[Path]) -> list[Path]:
     """As they lie in the target's folder, so that the files pair with their images, or with a volume's slices.
 
     Several folders are named by their paths below the folder that they have in common.

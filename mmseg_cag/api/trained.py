@@ -8,8 +8,8 @@ from mmseg.registry import MODELS
 
 from ..datasets.union import configured_classes
 from ..errors import CAGError, DamagedFileError, config_key
-from ..models import CAGSegmentor
-from ..models.ensemble import as_it_predicts, first_network_state
+from ..methods.cag.segmentor import CAGSegmentor
+from ..methods.ensemble import first_network_state, inference_settings
 from ..networks.encoder import cache_features, encoders_in
 from ..progress import note as note
 from ..storage.answers import corrected_result, read_answers
@@ -93,7 +93,7 @@ def load_model(cfg: Config, checkpoint: Path, whole: bool = False) -> CAGSegment
 
     Members of an ensemble that only made pseudo-labels are left out, unless the model is wanted ``whole``.
     """
-    settings = cfg.model if whole else as_it_predicts(cfg.model)
+    settings = cfg.model if whole else inference_settings(cfg.model)
     with config_key('model'):
         model = revert_sync_batchnorm(MODELS.build(as_cag_segmentor(settings)))
     stored = read_checkpoint(checkpoint)

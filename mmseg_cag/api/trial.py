@@ -12,7 +12,7 @@ from mmengine.dataset import pseudo_collate
 from mmengine.structures import PixelData
 from mmseg.registry import DATASETS
 
-from ..datasets.pseudo_label import build_target
+from ..datasets.target import build_target
 from ..datasets.union import kind_of, members
 from ..engine import CAGRunner
 from ..engine.optim import autocast

@@ -1,11 +1,11 @@
 """mmseg datasets, wrappers and transforms."""
 
+from ..exports import exported_from
 from .benchmarks import ACDCDataset, CityscapesLabelIdsDataset, GTA5Dataset, SynthiaDataset
 from .concat import ConcatDataset
 from .folder import FolderDataset
 from .generated import GeneratedStreetsDataset
 from .named_files import FoggyCityscapesDataset, ISPRSTilesDataset
-from .pseudo_label import PseudoLabelDataset
 from .transforms import RandomClassCrop, RandomScaledCrop
 
 __all__ = [
@@ -22,3 +22,4 @@ __all__ = [
     'RandomScaledCrop',
     'SynthiaDataset',
 ]
+__getattr__ = exported_from('.methods', __all__)

@@ -17,7 +17,7 @@ from .check import check_dataset, entries, shared_images
 from .content import contents
 from .folder import FolderDataset
 from .plausibility import copies_of_the_source, implausible
-from .pseudo_label import PseudoLabelDataset
+from .target import build_target
 from .union import Member, SegDataset, build_union, kind_of, members
 from .unused import describe_unused, files_of, unused_files
 
@@ -39,7 +39,7 @@ def _build(name: str, settings: Settings) -> SegDataset:
     parts = [_lenient(member) for member in members(settings)]
     if name != 'target':
         return build_union(parts)
-    return PseudoLabelDataset({'datasets': [member.mixing or member.settings for member in parts]})
+    return build_target({'type': 'ConcatDataset', 'datasets': [member.mixing or member.settings for member in parts]})
 
 
 def examine_sets(settings: Mapping[str, Settings]) -> tuple[NewSettings, np.ndarray]:

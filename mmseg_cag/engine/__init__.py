@@ -1,7 +1,7 @@
 """Runs the phases: the schedule, the loop, the passes that open a stage, checkpoints and scoring."""
 
+from ..exports import exported_from
 from .assessment import AssessmentHook, EnsembleWeightHook
-from .labelling.anchor_hook import AnchorHook
 from .optim import PhaseOptimWrapper
 from .recovery.checkpoint_hook import PhaseCheckpointHook
 from .running.cached_features import CachedFeaturesHook
@@ -24,3 +24,4 @@ __all__ = [
     'PhaseCheckpointHook',
     'PhaseOptimWrapper',
 ]
+__getattr__ = exported_from('.methods', __all__)

@@ -15,7 +15,7 @@ from mmseg.registry import OPTIM_WRAPPERS, OPTIMIZERS
 from torch import Tensor, nn
 
 from ..errors import CAGError
-from ..models import CAGSegmentor
+from ..models.segmentor import UDASegmentor
 from ..networks.encoder import pretrained_parts
 from ..records import NewSettings, Settings
 
@@ -130,7 +130,7 @@ class PhaseOptimWrapper(OptimWrapper):
             self.scaler.load_state_dict(state_dict['scaler'])
 
 
-def with_member_rates(settings: Settings, model: CAGSegmentor) -> NewSettings:
+def with_member_rates(settings: Settings, model: UDASegmentor) -> NewSettings:
     """``optim_wrapper``, with ``paramwise_cfg.pretrained_lr_mult`` turned into ``custom_keys``.
 
     In the backbone of each added member of an ensemble, the pretrained parts get that factor, and new layers the full
@@ -147,7 +147,7 @@ def with_member_rates(settings: Settings, model: CAGSegmentor) -> NewSettings:
     return {**settings, 'paramwise_cfg': {**paramwise, 'custom_keys': {**keys, **paramwise.get('custom_keys', {})}}}
 
 
-def _member_optimizer(member: CAGSegmentor, wrapper: PhaseOptimWrapper, lr: float) -> torch.optim.Optimizer:
+def _member_optimizer(member: UDASegmentor, wrapper: PhaseOptimWrapper, lr: float) -> torch.optim.Optimizer:
     """Takes the member's weights away from the main optimiser."""
     pretrained = {weight for part in pretrained_parts(member.backbone).values() for weight in part.parameters()}
     trained = {weight: weight in pretrained for weight in member.parameters() if weight.requires_grad}
@@ -161,7 +161,7 @@ def _member_optimizer(member: CAGSegmentor, wrapper: PhaseOptimWrapper, lr: floa
 
 
 def build_phase_optimizer(
-    model: CAGSegmentor,
+    model: UDASegmentor,
     cfg: Settings,
     lr: float | None,
     lr_mults: Mapping[str, float] | None = None,

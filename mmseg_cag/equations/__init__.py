@@ -1,30 +1,10 @@
-"""The method's equations, as pure functions on tensors. Nothing here imports OpenMMLab.
+"""Pure functions on tensors, which import nothing from OpenMMLab. The paper's own are in ``methods/cag``."""
 
-Shapes: ``features`` (N, D, h, w); ``logits`` and ``distances`` (N, C, h, w); ``labels`` (N, H, W);
-``anchors`` (C, D); ``present`` (C,), false for a class without an anchor.
-Distances, sums and losses are computed in float32 or wider, whatever the inputs' precision.
-"""
-
-from .anchors import (
-    anchor_distances,
-    anchor_spacing,
-    class_modes,
-    class_sums,
-    image_mean_sums,
-    mean_anchors,
-    move_centres,
-)
+from ..exports import exported_from
+from .centres import class_modes, move_centres
 from .grid import IGNORE, corner_labels, cut_back, pad_to, resize_labels
-from .labels import anchor_margins, assign_labels, class_quantiles, label_scores, top_probabilities
-from .losses import (
-    adversarial_loss,
-    class_mean_distance_loss,
-    confirmed_mean_errors,
-    cross_entropy,
-    dice_loss,
-    pixel_distance_loss,
-    pixel_weights,
-)
+from .losses import adversarial_loss, cross_entropy, dice_loss, pixel_weights
+from .selection import class_quantiles
 
 __all__ = [
     'IGNORE',
@@ -52,3 +32,4 @@ __all__ = [
     'resize_labels',
     'top_probabilities',
 ]
+__getattr__ = exported_from('.methods.cag.equations', __all__)

@@ -1,13 +1,10 @@
 """The segmentor, the record of a step, and the loss terms."""
 
+from ..exports import exported_from
 from ..networks.backbones import EfficientNetLite0
-from ..networks.discriminator import DomainDiscriminator
 from ..networks.heads import DeepLabV2Head, DetailHead, PlainDeepLabV3PlusHead
 from . import terms  # noqa: F401
-from .ensemble import EnsembleSegmentor, PairedSegmentor
-from .losses import AnchorDistanceLoss
 from .objective import Objective
-from .segmentor import CAGSegmentor
 from .step import Needs, Step, View
 
 __all__ = [
@@ -25,3 +22,4 @@ __all__ = [
     'Step',
     'View',
 ]
+__getattr__ = exported_from('.methods', __all__)

@@ -8,6 +8,7 @@ from mmseg.structures import SegDataSample
 from torch import Tensor
 
 from ..networks.detailed_encoder import CachedCells, cells_under
+from .network import MAIN
 
 
 @dataclass
@@ -39,7 +40,11 @@ def split_domains(inputs: Tensor, samples: Sequence[SegDataSample]) -> DomainBat
         mask[:, width - right :] = False
     target_labels = torch.stack(maps[count:]) if maps[count:] else maps[0].new_empty(0, 2, height, width)
     source_labels = torch.cat(maps[:count]) if count else maps[0].new_empty(0, height, width)
-    return DomainBatch(inputs[:count], source_labels, inputs[count:], target_labels, valid[:count], valid[count:])
+    cached = cached_cells(samples, (height, width))
+    return DomainBatch(
+        inputs[:count], source_labels, inputs[count:], target_labels, valid[:count], valid[count:],
+        cached=cached.get(MAIN), cached_by_member=cached,
+    )  # fmt: skip
 
 
 def cached_cells(samples: Sequence[SegDataSample], size: Sequence[int]) -> dict[str, list[CachedCells | None]]:

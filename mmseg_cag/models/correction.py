@@ -3,10 +3,11 @@
 import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 import torch.nn.functional as F
+from mmseg.structures import SegDataSample
 from torch import Tensor, nn
 
 from ..equations.correction import descriptors_of, kernel_sum, principal_axes
@@ -14,17 +15,16 @@ from ..equations.ensemble import on_one_grid
 from ..equations.grid import full_precision
 from ..errors import CAGError
 from ..networks.encoder import encoders_in
+from ..records import NewSettings
 from .decoding import in_head_form
-
-if TYPE_CHECKING:
-    from .segmentor import CAGSegmentor
+from .network import FeatureSegmentor
 
 FORMAT, PREFIX = 1, 'correction.'
 _FEATURE_AXES, _ENCODER_AXES = 32, 64
 _COLOUR_VARIANCE = 0.2  # in the descriptor, beside 1 for all features
 
 
-def raw_outputs(model: 'CAGSegmentor', inputs: Tensor) -> tuple[list[Tensor], Tensor]:
+def raw_outputs(model: FeatureSegmentor, inputs: Tensor) -> tuple[list[Tensor], Tensor]:
     """The maps that describe a pixel, and the logits before any correction.
 
     The maps are the smoothed inputs, the features of the predicting networks, and those of each of their encoders.
@@ -113,7 +113,7 @@ class Correction(_Buffers):
         """(..., C) from (..., d) and (..., C)."""
         return self.scale * logits + sum((part(descriptors) for part in self.sums), self.bias)
 
-    def forward(self, model: 'CAGSegmentor', inputs: Tensor) -> Tensor:
+    def forward(self, model: FeatureSegmentor, inputs: Tensor) -> Tensor:
         """``model``'s corrected logits, on its classifier's grid."""
         features, logits = raw_outputs(model, inputs)
         if len(features) != len(self.descriptor):
@@ -123,7 +123,7 @@ class Correction(_Buffers):
             logits, *parts = (part.movedim(1, 3) for part in maps)
             return self.on_rows(descriptors_of(parts), logits).movedim(3, 1)
 
-    def as_head_output(self, model: 'CAGSegmentor', inputs: Tensor, enlarged: bool) -> Tensor:
+    def as_head_output(self, model: FeatureSegmentor, inputs: Tensor, enlarged: bool) -> Tensor:
         """With as many channels as the model's head has, and if ``enlarged`` at the size of the ``inputs``."""
         logits = in_head_form(model.heads[-1], self(model, inputs))
         if not enlarged:
@@ -159,3 +159,25 @@ def with_correction(state: Mapping[str, Tensor], correction: Correction | None) 
     """A model's state dict with ``correction`` in place of any that it has."""
     kept = {key: value for key, value in state.items() if not key.startswith(PREFIX)}
     return kept if correction is None else {**kept, **correction.state_dict(prefix=PREFIX)}
+
+
+class CorrectableSegmentor(FeatureSegmentor):
+    """Predicts through the correction in its checkpoint, where ``mmseg-cag answer`` has put one there."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.correction: Correction | None = None
+
+    def match_checkpoint(self, state: Mapping[str, Tensor], prefix: str = '') -> None:
+        correction = correction_in(state, prefix, self.num_classes)
+        self.correction = None if correction is None else correction.to(self.device)
+
+    def encode_decode(self, inputs: Tensor, batch_img_metas: list[NewSettings]) -> Tensor:
+        if self.correction is None:
+            return super().encode_decode(inputs, batch_img_metas)
+        return self.correction.as_head_output(self, inputs, enlarged=True)
+
+    def _forward(self, inputs: Tensor, data_samples: list[SegDataSample] | None = None) -> Tensor:
+        if self.correction is None:
+            return super()._forward(inputs, data_samples)
+        return self.correction.as_head_output(self, inputs, enlarged=False)

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from ..equations import IGNORE
 from ..errors import CAGError
-from .step import HeadOutput
+
+# What a head's forward returns: logits, or several maps that its own loss knows how to read.
+HeadOutput = Tensor | Sequence['HeadOutput']
 
 _LEAST_PRIOR = 1e-4  # of the largest; a class that starts lower would take too long to rise
 _UNSUITED = {

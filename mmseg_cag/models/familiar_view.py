@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..equations import pad_to
-from .segmentor import MAIN, CAGSegmentor
+from .network import MAIN
+from .segmentor import UDASegmentor
 
 _FIT_STEPS, _FIT_RATE, _FIT_BATCH = 30, 0.04, 4
 # What share of the distance from the stored statistics may remain, for a view to be taken.
@@ -27,7 +28,7 @@ class ImageView:
     offset: Tensor | float = 0.0
     scale: float = 1.0
 
-    def __call__(self, model: CAGSegmentor, images: Tensor) -> Tensor:
+    def __call__(self, model: UDASegmentor, images: Tensor) -> Tensor:
         mean, std = model.input_scaling()
         levels = (images * std + mean) / 255
         if self.grey:
@@ -36,7 +37,7 @@ class ImageView:
         return viewed if self.scale == 1 else F.interpolate(viewed, scale_factor=self.scale, mode='bilinear')
 
 
-def source_norms(model: CAGSegmentor) -> list[_BatchNorm]:
+def source_norms(model: UDASegmentor) -> list[_BatchNorm]:
     """The BatchNorm layers whose statistics come from the source. A frozen backbone's are ImageNet's."""
     heads = [part for part in model.decode_head.modules() if isinstance(part, _BatchNorm) and part.track_running_stats]
     steps = {int(part.num_batches_tracked) for part in heads} - {0}  # type: ignore[arg-type]
@@ -44,7 +45,7 @@ def source_norms(model: CAGSegmentor) -> list[_BatchNorm]:
     return [part for part in body if int(part.num_batches_tracked) in steps] + heads  # type: ignore[arg-type]
 
 
-def statistics_distance(model: CAGSegmentor, images: Tensor) -> Tensor:
+def statistics_distance(model: UDASegmentor, images: Tensor) -> Tensor:
     """How far the statistics of ``images`` lie from the stored ones: the mean squared Wasserstein distance."""
     gaps = []
 
@@ -64,7 +65,7 @@ def statistics_distance(model: CAGSegmentor, images: Tensor) -> Tensor:
     return torch.stack(gaps).mean() if gaps else images.new_zeros(())
 
 
-def matched(model: CAGSegmentor, crops: Tensor, start: ImageView) -> ImageView:
+def matched(model: UDASegmentor, crops: Tensor, start: ImageView) -> ImageView:
     """``start`` with the gain and offset that bring the statistics of ``crops`` nearest to the stored ones."""
     bands = 1 if start.grey else crops.shape[1]
     mean, std = model.input_scaling()
@@ -87,7 +88,7 @@ def matched(model: CAGSegmentor, crops: Tensor, start: ImageView) -> ImageView:
 
 
 @torch.no_grad()
-def familiar_views(model: CAGSegmentor, crops: Tensor) -> list[ImageView]:
+def familiar_views(model: UDASegmentor, crops: Tensor) -> list[ImageView]:
     """The views whose predictions are worth averaging. The first is the plainest."""
     if not source_norms(model):
         return [ImageView()]

@@ -1,6 +1,6 @@
 """What each kind of part must offer. A part is any class in mmseg's ``MODELS`` registry that fits one of these."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Protocol
 
 import numpy as np
@@ -69,36 +69,3 @@ class Sampler(Protocol):
 
 class ClassWeights(Protocol):
     def __call__(self, pixels: np.ndarray) -> np.ndarray: ...
-
-
-# The parts that AnchorHook turns into refiners, by the name that they stand under.
-
-
-class Recentring(Protocol):
-    def __call__(self, rows: Tensor, anchors: Tensor, present: Tensor) -> Tensor: ...
-
-
-class Views(Protocol):
-    def __call__(self, score: Callable[[Tensor], Tensor], images: Tensor) -> Tensor: ...
-
-
-class Smoothing(Protocol):
-    def __call__(self, scores: Tensor, images: Tensor) -> Tensor: ...
-
-
-class Candidates(Protocol):
-    """Changes the distances to the anchors, so that only some classes can be the nearest."""
-
-    def __call__(self, distances: Tensor, logits: Tensor) -> Tensor: ...
-
-
-class Agreement(Protocol):
-    def __call__(self, scores: Tensor, classes: Tensor) -> Tensor: ...
-
-
-class Thresholds(Protocol):
-    def __call__(self, scores: Tensor, classes: Tensor, ceilings: Tensor, stage: int) -> Tensor: ...
-
-
-class Guard(Protocol):
-    def __call__(self, source: Tensor, predicted: Tensor, probabilities: Tensor) -> Tensor: ...

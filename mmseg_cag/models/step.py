@@ -9,9 +9,7 @@ from mmengine.dist import all_reduce
 from torch import Tensor
 
 from .batch import DomainBatch
-
-# What a head's forward returns: logits, or several maps that its own loss knows how to read.
-HeadOutput = Tensor | Sequence['HeadOutput']
+from .decoding import HeadOutput
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """The network pieces that mmseg lacks. They know nothing of the method."""
 
+from ..exports import exported_from
 from .backbones import EfficientNetLite0
 from .detailed_encoder import DetailedEncoder
 from .dino import DINOv2
-from .discriminator import DomainDiscriminator
 from .encoder import Encoder, Normalisation
 from .heads import DeepLabV2Classifier, DeepLabV2Head, DetailHead, PlainDeepLabV3PlusHead, UpsamplingHead
 from .transformers_encoder import TransformersEncoder
@@ -22,3 +22,4 @@ __all__ = [
     'TransformersEncoder',
     'UpsamplingHead',
 ]
+__getattr__ = exported_from('.methods', __all__)

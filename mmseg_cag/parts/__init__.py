@@ -1,13 +1,10 @@
 """The parts of the recipes. Each is registered, and does nothing until a config names it."""
 
-from . import methods  # noqa: F401
+from ..exports import exported_from
 from .appearance import BlurAndNoise, RandomNetworkStyle, ReverseContrast
 from .augment import ClassMix, FeatureDropout, HistogramMatch, PatchMask, PhotometricJitter
-from .labelling import AnchorRecentring, ClassThresholds, Consensus, PlausibleClasses, ShareGuard
-from .mean_teacher import MeanTeacher
 from .pretrained import PretrainedFeatureLoss
 from .sampling import RareClassSampler, RareClassWeights
-from .teacher import FrozenTeacher
 
 __all__ = [
     'AnchorRecentring',
@@ -29,3 +26,4 @@ __all__ = [
     'ReverseContrast',
     'ShareGuard',
 ]
+__getattr__ = exported_from('.methods', __all__)

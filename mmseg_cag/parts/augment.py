@@ -11,7 +11,7 @@ from torch import Tensor
 from ..equations import IGNORE, resize_labels
 from ..errors import CAGError
 from ..models.batch import DomainBatch
-from ..models.segmentor import MAIN
+from ..models.network import MAIN
 from ..networks.detailed_encoder import CachedCells
 
 _LEVELS = 256

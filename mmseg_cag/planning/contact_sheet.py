@@ -8,7 +8,7 @@ from mmseg.registry import TRANSFORMS
 
 from ..datasets.transforms import load_image, load_label
 from ..datasets.whole_images import resize_step
-from ..engine.labelling.passes import covering_sample
+from ..engine.passes import covering_sample
 from ..equations.selection import evenly
 from ..formats.images import preview
 from ..formats.labels import resize_map

@@ -12,7 +12,7 @@ from ..datasets.content import in_content_order
 from ..datasets.examining import describe, examine_sets
 from ..datasets.transforms import load_image, load_label
 from ..datasets.union import SegDataset, build_union, members
-from ..engine.labelling.passes import covering_sample
+from ..engine.passes import covering_sample
 from ..equations.selection import evenly
 from ..errors import CAGError, raise_faults
 from ..formats.annotations import is_background

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..models.segmentor import WHOLE_PIXELS
+from ..models.network import WHOLE_PIXELS
 from ..networks.vit import PATCH
 from ..records import NewSettings
 from .appearance import Appearance, choose_appearance

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..datasets.transforms import load_image
 from ..datasets.union import SegDataset
-from ..engine.labelling.passes import scattered
+from ..engine.passes import scattered
 from ..equations.selection import evenly
 from ..errors import CAGError
 from ..networks.dino import DINOv2

@@ -21,7 +21,7 @@ from ..equations.selection import evenly
 from ..errors import DamagedFileError
 from ..formats.images import preview
 from ..formats.labels import resize_map
-from ..models.labeller import Labeller
+from ..inference import TiledModel
 from ..records import Batch
 from ..storage.files import read_json, write_arrays, write_json
 from ..storage.pseudo_labels import read_pseudo_labels
@@ -115,7 +115,7 @@ class ReportHook(Hook):
         target, palette = loop.domains.whole_target, loop.domains.source.metainfo['palette']
         indices = loop.domains.target_sample(self.probe_images)
         shown = evenly(len(indices), self.pictures)
-        labeller = Labeller(loop.model.eval())
+        labeller = TiledModel(loop.model.eval())
         # Of a large scene, one tile is shown.
         tiles, photos, names = [], [], []
         for item in (target[indices[place]] for place in shown):

@@ -57,6 +57,9 @@ class WorkDir:
     def anchors(self, phase: str) -> Path:
         return self.root / phase / 'anchors.npz'
 
+    def anchor_sums(self, phase: str) -> Path:
+        return self.root / phase / 'anchor_sums.npz'
+
     def labelling(self, phase: str) -> Path:
         return self.root / phase / 'labelling.npz'
 

@@ -16,17 +16,17 @@ from mmseg.registry import HOOKS
 from torch import Tensor
 
 from ... import equations
-from ...datasets.pseudo_label import relative_names
+from ...datasets.target import relative_names
 from ...equations.agreement import best_temperature
 from ...equations.selection import evenly
 from ...errors import CAGError, DamagedFileError
 from ...formats.images import preview
 from ...formats.names import split_slice
-from ...models import CAGSegmentor
+from ...models.segmentor import UDASegmentor
 from ...storage.checkpoints import load_network, read_checkpoint, weights_digest
 from ...storage.files import read_arrays, write_arrays
 from ...storage.work_dir import INITIAL, WorkDir
-from ..labelling.passes import labels_in
+from ..passes import labels_in
 from ..recovery.data_changes import HELD_OUT
 from ..recovery.ranks import log
 from ..running.domains import Domains
@@ -150,7 +150,7 @@ class AssessmentHook(Hook):
 
 
 @contextlib.contextmanager
-def _weights_from(checkpoint: Path, model: CAGSegmentor) -> Iterator[None]:
+def _weights_from(checkpoint: Path, model: UDASegmentor) -> Iterator[None]:
     before = {key: value.detach().cpu().clone() for key, value in model.state_dict().items()}
     try:
         load_network(model, read_checkpoint(checkpoint), checkpoint)

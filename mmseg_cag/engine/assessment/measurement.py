@@ -13,14 +13,15 @@ from torch import Tensor
 
 from ... import equations
 from ...datasets.union import SegDataset
+from ...equations.centres import centre_distances
 from ...equations.ensemble import fuse, on_one_grid
 from ...equations.grid import pixel_rows
 from ...equations.windows import Box
-from ...models import CAGSegmentor, EnsembleSegmentor
-from ...models.labeller import Labeller
+from ...inference import TiledModel, run_padded
+from ...models.segmentor import UDASegmentor
 from ...records import Item
 from ...storage.checkpoints import weights_digest
-from ..labelling.passes import visit
+from ..passes import visit
 
 FINAL = 'final'  # among the members' names: the model as it predicts
 _CELLS_A_CALL, _MEMORY = 1000, 2**27
@@ -38,12 +39,12 @@ def on_grid(logits: Tensor, size: Sequence[int]) -> Tensor:
     return F.interpolate(logits[None], tuple(size), mode='bilinear')[0]
 
 
-def is_independent(model: CAGSegmentor) -> bool:
-    """Whether it has several networks, which have never learnt from each other."""
-    return isinstance(model, EnsembleSegmentor) and not model.taught
+def is_independent(model: UDASegmentor) -> bool:
+    """Whether it has several members that have not yet learned from each other."""
+    return len(model.members) > 1 and not model.trained_jointly
 
 
-def augmented(labeller: Labeller, images: Tensor, turn: int) -> Tensor:
+def augmented(labeller: TiledModel, images: Tensor, turn: int) -> Tensor:
     """Normalised ``images``, smaller and in other colours."""
     scale, gamma, saturation = _AUGMENTATIONS[turn % len(_AUGMENTATIONS)]
     mean, std = labeller.model.input_scaling()
@@ -54,7 +55,7 @@ def augmented(labeller: Labeller, images: Tensor, turn: int) -> Tensor:
 
 
 @contextlib.contextmanager
-def catching_features(model: CAGSegmentor) -> Iterator[list[Tensor]]:
+def catching_features(model: UDASegmentor) -> Iterator[list[Tensor]]:
     """Collects some (cells, D) features from each pass of the second member, or of the first if it predicts alone.
 
     In the default recipe that member has the foundation encoder, whose features tell most about an image's content.
@@ -72,7 +73,7 @@ def catching_features(model: CAGSegmentor) -> Iterator[list[Tensor]]:
 
 def distance_from(anchors: Tensor, cells: Tensor) -> float:
     """The mean distance of (cells, D) features from the nearest of (K, D) anchors."""
-    distances = equations.anchor_distances(cells.T[None, :, :, None], anchors, torch.ones(len(anchors)).bool())
+    distances = centre_distances(cells.T[None, :, :, None], anchors, torch.ones(len(anchors)).bool())
     return float(distances.amin(1).mean())
 
 
@@ -80,7 +81,7 @@ def distance_from(anchors: Tensor, cells: Tensor) -> float:
 class Prediction:
     """Each member's output for one image, on the CPU."""
 
-    model: CAGSegmentor
+    model: UDASegmentor
     logits: dict[str, Tensor]  # (1, C, h, w) by member, of the padded image
     features: Tensor  # from catching_features
     padded: Sequence[int]
@@ -88,11 +89,13 @@ class Prediction:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, model: CAGSegmentor, images: Tensor) -> 'Prediction':
-        padded = Labeller(model).padded(images)
+    def of(cls, model: UDASegmentor, images: Tensor) -> 'Prediction':
+        def each_member(padded: Tensor) -> dict[str, Tensor]:
+            return {name: model.outputs_of([name], padded)[1].float().cpu() for name in model.members}
+
         with catching_features(model) as caught:
-            logits = {name: model.outputs_of([name], padded)[1].float().cpu() for name in model.members}
-        return cls(model, logits, torch.cat(caught), padded.shape[-2:], images.shape[-2:])
+            logits, padding = run_padded(model, images, each_member)
+        return cls(model, logits, torch.cat(caught), padding.padded, padding.size)
 
     def _padded_logits(self, name: str) -> Tensor:
         if name != FINAL:
@@ -123,8 +126,8 @@ class Tile:
 class Measurement:
     """The predictions of ``model``. They are remembered, within a bound on memory, until its weights change."""
 
-    def __init__(self, model: CAGSegmentor) -> None:
-        self.model, self._labeller, self._digest = model, Labeller(model), ''
+    def __init__(self, model: UDASegmentor) -> None:
+        self.model, self._labeller, self._digest = model, TiledModel(model), ''
         self._known: dict[Hashable, Prediction] = {}
 
     @contextlib.contextmanager

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ...errors import DamagedFileError
-from ...models import CAGSegmentor
-from ...models.labeller import Labeller
+from ...inference import TiledModel
+from ...models.segmentor import UDASegmentor
 from ...records import Item, Stored
 from ...storage.checkpoints import weights_digest
 from ...storage.files import read_json
@@ -99,13 +99,13 @@ class Watch:
 
 @dataclass
 class Reviewer:
-    model: CAGSegmentor
+    model: UDASegmentor
     evidence: Evidence | None = None
     source_only: Evidence | None = None
     given: Calibration = Calibration()  # for a model without evidence
 
     @classmethod
-    def beside(cls, model: CAGSegmentor, checkpoint: Path) -> 'Reviewer':
+    def beside(cls, model: UDASegmentor, checkpoint: Path) -> 'Reviewer':
         if is_model_file(checkpoint):
             return cls(model, given=Calibration.in_file(checkpoint))
         files = WorkDir(checkpoint.parent.parent)
@@ -138,7 +138,7 @@ class Reviewer:
     @torch.no_grad()
     def review_item(self, item: Item) -> tuple[Review, Tensor]:
         """The review of an image that is not being predicted, and (cells, D) of its features."""
-        labeller = Labeller(self.model, members=self.model.predicting_members)
+        labeller = TiledModel(self.model, members=self.model.predicting_members)
         with self.watching() as watch:
             for _, images in labeller.tiles(item, _TILES):
                 logits = labeller.logits(images)[0]

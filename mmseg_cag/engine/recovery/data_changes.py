@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ...datasets.content import File, Fingerprint, content_order, contents
-from ...datasets.pseudo_label import relative_names
+from ...datasets.target import relative_names
 from ...errors import DamagedFileError
 from ...records import Entry
 from ...storage.files import read_arrays

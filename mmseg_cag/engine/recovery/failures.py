@@ -15,6 +15,7 @@ from collections.abc import Iterator
 import torch.distributed as dist
 
 from ...errors import CAGError
+from .ranks import announce
 
 _POLL_SECONDS = 0.5
 _TELLING_SECONDS = 3  # a failed rank stays this long for the others to hear of it, since it may host the store
@@ -59,6 +60,7 @@ class _Watch:
         if (status, message) == own[1:]:
             return
         if status != 1:
+            announce(f'Stopped, as rank {rank} was. Continue with --resume.')
             raise SystemExit(status) from error
         raise CAGError(f'rank {rank} ended the run: {message}') from error
 

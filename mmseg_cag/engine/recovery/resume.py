@@ -62,7 +62,7 @@ def check_schedule(progress: Progress, phases: Sequence[Phase], work_dir: WorkDi
             f'{work_dir.config}, or pass another --work-dir.'
         )
     for entry, phase in zip(stored, phases, strict=False):
-        changed = _changed_keys(entry['settings'], phase.settings)
+        changed = changed_keys(entry['settings'], phase.settings)
         same_terms = _terms(entry['settings']) == _terms(phase.settings)
         if changed and entry is progress.running and same_terms and set(changed) <= {'lr', 'losses', 'iters', 'epochs'}:
             warn(f'{phase.name} goes on from iteration {progress.step} with another {" and ".join(changed)}.')
@@ -83,7 +83,7 @@ def changed_recipe(cfg: Config, work_dir: WorkDir) -> list[str]:
     return sorted(key for key in _RECIPE_KEYS if digest(stored.get(key)) != digest(cfg.get(key)))
 
 
-def _changed_keys(before: Settings, after: Settings) -> list[str]:
+def changed_keys(before: Settings, after: Settings) -> list[str]:
     return sorted(key for key in {*before, *after} if before.get(key) != after.get(key))
 
 

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from mmengine.dataset import pseudo_collate
 
-from ...datasets import FolderDataset, PseudoLabelDataset
+from ...datasets import FolderDataset
 from ...datasets.content import Reordered
+from ...datasets.target import TargetDataset
 from ...datasets.union import DatasetUnion, SegDataset
 from ...models.protocols import Sampler
 from ...records import Batch, Entry, Item
@@ -53,7 +54,7 @@ class Stream:
         order = self._order
         epoch, offset = divmod(position, len(order))
         index = order[_shuffled(self.seed, epoch, len(order))[offset]]
-        if isinstance(dataset, PseudoLabelDataset):
+        if isinstance(dataset, TargetDataset):
             if dataset.known and chance.random() < dataset.labelled_share:
                 index = chance.choice(list(dataset.known))
             return _placed(dataset.sample, {**dataset.get_data_info(int(index)), **extras}, int(index))

@@ -11,15 +11,15 @@ from torch import Tensor
 from ... import equations
 from ...equations.selection import evenly
 from ...errors import CAGError
-from ...models.labeller import Labeller
-from ...models.segmentor import CAGSegmentor
+from ...inference import TiledModel
+from ...models.segmentor import UDASegmentor
 from ...networks.detailed_encoder import DetailedEncoder
 from ...networks.encoder import Encoder, cache_features, three_bands
 from ...parts.appearance import ReverseContrast
 from ...progress import track
 from ...records import Batch, Item
 from ...storage.feature_store import FeatureStore
-from ..labelling.passes import covering_sample
+from ..passes import covering_sample
 from ..recovery.ranks import log
 from ..schedule import Phase
 from .batches import derive_seed
@@ -28,7 +28,7 @@ from .domains import Domains
 ENCODING = 'Encoding'
 
 
-def frozen_encoders(model: CAGSegmentor) -> dict[str, Encoder]:
+def frozen_encoders(model: UDASegmentor) -> dict[str, Encoder]:
     """By member, the encoders whose features of a whole image can stand in for those of its crops."""
     backbones = {name: member.backbone for name, member in model.members.items()}
     return {
@@ -84,7 +84,7 @@ class CachedFeaturesHook(Hook):
             log(f'Training uses {len(source)} source and {len(target)} target images, whose features are cached.')
 
     def before_train(self, runner: Runner) -> None:
-        self._model: CAGSegmentor = runner.train_loop.model
+        self._model: UDASegmentor = runner.train_loop.model
         self._domains: Domains = runner.train_loop.domains
         self._seed, self._encoders = runner.seed, frozen_encoders(self._model)
         self.choose_images(runner)
@@ -145,7 +145,7 @@ class CachedFeaturesHook(Hook):
         for name, encoder in self._encoders.items():
             assert encoder.cache is not None
             if (features := encoder.cache.named((*image, reverse))) is None:
-                pixels = Labeller(model).images(self._item(*image))
+                pixels = TiledModel(model).images(self._item(*image))
                 if reverse:
                     mean, std = model.input_scaling()
                     pixels = (255 - 2 * mean) / std - pixels

@@ -11,7 +11,7 @@ from mmengine.dist import all_gather_object, is_main_process
 from ...datasets.cache import scene_folder
 from ...datasets.check import check_entries, count_pixels, entries, shared_images
 from ...datasets.content import File, Fingerprint, Reordered, fingerprints
-from ...datasets.pseudo_label import PseudoLabelDataset, build_target
+from ...datasets.target import TargetDataset, build_target
 from ...datasets.union import Member, SegDataset, build_union, members, prediction_steps, with_datasets
 from ...datasets.whole_images import crop_keeps_place, fixed_resize, refuse_unsuited, resize_step, whole_image_steps
 from ...equations.selection import evenly
@@ -98,7 +98,7 @@ class Domains:
         """The set's entries and the hashes of their files. Each file is opened once, by one of the ranks."""
         if name not in self._hashed:
             infos = entries(dataset)
-            for index, known in dataset.known.items() if isinstance(dataset, PseudoLabelDataset) else ():
+            for index, known in dataset.known.items() if isinstance(dataset, TargetDataset) else ():
                 infos[index] |= {key: known[key] for key in ('seg_map_path', 'label_codec') if key in known}
             parts = all_gather_object(fingerprints(infos, log, own_part()))
             self._hashed[name] = infos, {file: found for part in parts for file, found in part.items()}

@@ -14,7 +14,7 @@ from mmseg.registry import LOOPS
 from torch.utils.data import DataLoader
 
 from ...errors import CAGError
-from ...models import CAGSegmentor
+from ...models.segmentor import UDASegmentor
 from ...progress import console, time_left
 from ...records import Batch, PhaseResult, Stored
 from ...storage.checkpoints import fitting_state, load_network, read_checkpoint, save_checkpoint
@@ -51,11 +51,11 @@ class CAGTrainLoop(BaseLoop):
     epoch, max_epochs = 0, 1
 
     def __init__(self, runner: Runner, dataloader: object, val_interval: int | None = None, **schedule: Any) -> None:
-        if not isinstance(runner.model, CAGSegmentor) or not hasattr(runner, 'files'):
+        if not isinstance(runner.model, UDASegmentor) or not hasattr(runner, 'files'):
             raise CAGError("CAGTrainLoop needs runner_type='CAGRunner' and model.type='CAGSegmentor' in the config.")
         self.phases, self.val_interval = build_schedule(schedule), val_interval
         self.files: WorkDir = runner.files
-        self.model: CAGSegmentor = runner.model
+        self.model: UDASegmentor = runner.model
         self.domains = Domains(runner.cfg, self.files)
         # mmengine's hooks look here for the classes. The batches come from each phase's own workers.
         super().__init__(runner, DataLoader(self.domains.source, sampler=range(2**31)))  # type: ignore[arg-type]
@@ -103,7 +103,7 @@ class CAGTrainLoop(BaseLoop):
             self.progress.step = self.progress.seen[1] // (self.domains.batch_sizes[1] * self.runner.world_size)
         self.max_iters = self.iter - self.progress.step + sum(map(self.length, ahead))
 
-    def run(self) -> CAGSegmentor:
+    def run(self) -> UDASegmentor:
         with self._termination.watching():
             self.domains.arrange()
             self.runner.call_hook('before_train')
@@ -155,7 +155,6 @@ class CAGTrainLoop(BaseLoop):
     def _run_phase(self, phase: Phase) -> None:
         length = self.length(phase)
         on_main(lambda: self.files.result(phase.name).unlink(missing_ok=True))
-        self.domains.target.use_labels(None)
         scalars = self.runner.message_hub.log_scalars
         for key in [key for key in scalars if key.startswith('train/')]:
             del scalars[key]  # or the last phase's terms would stay in every log line

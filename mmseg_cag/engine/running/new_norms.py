@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from ...models import CAGSegmentor
+from ...models.segmentor import UDASegmentor
 from ..recovery.ranks import warn
 from ..recovery.resume import Progress
 from ..schedule import Phase
@@ -16,7 +16,7 @@ def _is_new(part: nn.Module) -> bool:
     return any(mean is not None and not mean.any() for mean in means)
 
 
-def with_new_norms_trained(first: Phase, model: CAGSegmentor, progress: Progress) -> Phase:
+def with_new_norms_trained(first: Phase, model: UDASegmentor, progress: Progress) -> Phase:
     """The run's first phase. Where it does not state ``freeze_bn``, only layers that have statistics are frozen."""
     if first.objective.freeze_bn != 'all':
         return first

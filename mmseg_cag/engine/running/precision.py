@@ -5,14 +5,14 @@ import time
 
 import torch
 
-from ...models import CAGSegmentor
+from ...models.segmentor import UDASegmentor
 from ..optim import autocast
 from ..recovery.ranks import warn
 
 _TRIALS, _LARGEST_SIDE = 3, 256
 
 
-def _seconds(model: CAGSegmentor, images: torch.Tensor, dtype: torch.dtype | None) -> float:
+def _seconds(model: UDASegmentor, images: torch.Tensor, dtype: torch.dtype | None) -> float:
     taken = []
     for _ in range(_TRIALS):
         start = time.perf_counter()
@@ -24,9 +24,9 @@ def _seconds(model: CAGSegmentor, images: torch.Tensor, dtype: torch.dtype | Non
     return min(taken)
 
 
-def warn_if_slower(model: CAGSegmentor, shape: tuple[int, ...], dtype: torch.dtype) -> None:
+def warn_if_slower(model: UDASegmentor, shape: tuple[int, ...], dtype: torch.dtype) -> None:
     """``shape`` is a batch's. A GPU is judged by its generation, since a step in fp32 may not fit it."""
-    device = model.anchors.device
+    device = model.device
     if device.type == 'cuda':
         if torch.cuda.get_device_capability()[0] < (8 if dtype == torch.bfloat16 else 7):
             warn(f'--amp may make this run slower: this GPU has no fast {dtype}. It still saves memory.')

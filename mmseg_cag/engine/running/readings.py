@@ -59,7 +59,7 @@ class Readings:
 
 
 @HOOKS.register_module()
-class PatientRuntimeInfoHook(RuntimeInfoHook):
+class DeferredRuntimeInfoHook(RuntimeInfoHook):
     """Leaves a step's terms to :class:`Readings`."""
 
     def after_train_iter(

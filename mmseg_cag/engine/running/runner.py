@@ -25,14 +25,13 @@ from ...config_files import config_text
 from ...datasets.check import entries, shared_images
 from ...datasets.union import with_zero_label_settled
 from ...errors import CAGError, DamagedFileError, config_key, raise_faults
-from ...models import CAGSegmentor
+from ...models.segmentor import UDASegmentor
 from ...progress import console
 from ...records import Settings, Stored
 from ...storage.checkpoints import check_class_order, load_network, read_checkpoint
 from ...storage.files import FORMAT, read_json, write_bytes, write_json
 from ...storage.migration import migrate_for_training
 from ...storage.work_dir import WorkDir
-from ..labelling.anchor_hook import AnchorHook
 from ..methods import apply_method
 from ..optim import amp_dtype
 from ..recovery.failures import ending_together
@@ -48,7 +47,7 @@ from .weights import fetch_weights, stored_start, with_new_members
 _STOCK_HOOKS = ('runtime_info', 'timer', 'sampler_seed', 'logger', 'param_scheduler', 'checkpoint')
 
 
-def compile_network(model: CAGSegmentor, options: Settings) -> None:
+def compile_network(model: UDASegmentor, options: Settings) -> None:
     """The backbone alone: the rest of a step changes with the phase."""
     if not hasattr(model, 'compile'):
         raise CAGError('compile needs torch 2.2 or later. Upgrade torch, or remove the key.')
@@ -146,7 +145,7 @@ class CAGRunner(Runner):
 
     def register_hooks(self, default_hooks: Any = None, custom_hooks: Any = None) -> None:
         with config_key('default_hooks or custom_hooks'):
-            default_hooks = {'runtime_info': {'type': 'PatientRuntimeInfoHook'}, **(default_hooks or {})}
+            default_hooks = {'runtime_info': {'type': 'DeferredRuntimeInfoHook'}, **(default_hooks or {})}
             # mmengine lets None switch off its own hooks alone.
             kept = {name: hook for name, hook in default_hooks.items() if hook is not None or name in _STOCK_HOOKS}
             super().register_hooks(kept, custom_hooks)
@@ -209,7 +208,7 @@ class CAGRunner(Runner):
         if not isinstance(loop, CAGTrainLoop):
             raise CAGError("CAGRunner needs train_cfg.type='CAGTrainLoop'.")
         if any(phase.needs_anchors for phase in loop.phases) and not any(
-            isinstance(hook, AnchorHook) for hook in self.hooks
+            hasattr(hook, 'opens_stages') for hook in self.hooks
         ):
             raise CAGError("Stages need anchors. Set default_hooks.anchors=dict(type='AnchorHook').")
         with config_key('val_dataloader'):

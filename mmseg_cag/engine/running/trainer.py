@@ -13,9 +13,9 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from ...compat.recomputation import without_reentrant_checkpoints
 from ...errors import CAGError, config_key
-from ...models import CAGSegmentor
 from ...models.decoding import start_at_priors
 from ...models.protocols import ClassWeights, Sampler
+from ...models.segmentor import UDASegmentor
 from ...records import Batch, Settings
 from ..optim import amp_dtype, build_phase_optimizer
 from ..recovery.ranks import SharedFlag
@@ -41,7 +41,7 @@ def rate_scale(settings: Settings | None, batch: int) -> float:
 class PhaseTrainer:
     """Puts ``model`` into ``phase``, with new optimisers. :meth:`close` takes it out again."""
 
-    def __init__(self, runner: Runner, model: CAGSegmentor, phase: Phase) -> None:
+    def __init__(self, runner: Runner, model: UDASegmentor, phase: Phase) -> None:
         self._runner, self._model, self._phase = runner, model, phase
         # Seeds follow from the position in the run, so checkpoints need no generator state.
         self._seed = derive_seed(runner.seed, phase.name)
@@ -50,7 +50,7 @@ class PhaseTrainer:
             member.mixed_precision = amp_dtype(runner.cfg.optim_wrapper) is not None
         with config_key(f'train_cfg.{"stage" if phase.stage else phase.name}'):
             if (phase.partner_lr or phase.objective.partner_only) and len(model.members) == 1:
-                raise CAGError('partner_lr and partner_only need an EnsembleSegmentor or PairedSegmentor. Remove them.')
+                raise CAGError('partner_lr and partner_only need an EnsembleSegmentor. Remove them.')
             model.begin_phase(phase.objective)
             self._sampler: Sampler | None = MODELS.build(dict(phase.sampler)) if phase.sampler else None
             self._class_weights: ClassWeights | None = (
@@ -58,7 +58,7 @@ class PhaseTrainer:
             )
         with config_key('optim_wrapper'):
             self.optim_wrapper = build_phase_optimizer(model, runner.cfg, phase.lr, phase.lr_mults, phase.partner_lr)
-        self._wrapped: CAGSegmentor | MMDistributedDataParallel = model
+        self._wrapped: UDASegmentor | MMDistributedDataParallel = model
         self.readings = Readings(runner.message_hub, self.diverged)
         self._stopping = SharedFlag()
         self._momenta = {

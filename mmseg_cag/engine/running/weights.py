@@ -10,7 +10,7 @@ from mmengine.runner import CheckpointLoader
 from torch import nn
 
 from ...errors import CAGError, DamagedFileError
-from ...models.ensemble import EnsembleSegmentor
+from ...models.segmentor import UDASegmentor
 from ...networks.encoder import encoders_in
 from ...records import Settings, Stored
 from ...storage.work_dir import INITIAL, WorkDir
@@ -31,15 +31,16 @@ def _named(settings: Any, key: str) -> Iterator[tuple[str, str]]:
             yield from _named(value, f'{key}.{place}')
 
 
-def with_new_members(model: nn.Module, checkpoint: Stored, first: Phase) -> Stored:
+def with_new_members(model: UDASegmentor, checkpoint: Stored, first: Phase) -> Stored:
     """A single network's checkpoint, completed with fresh weights for the other members of an ensemble."""
     state = checkpoint.get('state_dict', checkpoint)
-    if not isinstance(model, EnsembleSegmentor) or any(map(model.is_ensemble_key, state)):
+    added = dict(list(model.members.items())[1:])
+    if not added or any(map(model.is_ensemble_key, state)):
         return checkpoint
     if first.stage:
-        names = ' or '.join(model.added_members)
+        names = ' or '.join(added)
         raise CAGError(f'load_from has no {names}, which could not label the first stage. Give pretrain a length.')
-    for member in model.added_members.values():
+    for member in added.values():
         member.init_weights()
     new = {key: value for key, value in model.state_dict().items() if model.is_ensemble_key(key)}
     return {**checkpoint, 'state_dict': {**state, **new}}

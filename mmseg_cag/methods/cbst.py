@@ -1,27 +1,16 @@
 """CBST (Zou et al., ECCV 2018): self-training on the most confident pixels of each class."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
 
-import numpy as np
 import torch
 from mmseg.registry import MODELS
 from torch import Tensor
 
-from ...equations import IGNORE
-from ...models.labeller import Labeller
-from ..labelling import ClassThresholds
-
-
-class _Survey(Protocol):
-    stage: int
-
-    @property
-    def scores(self) -> tuple[Tensor, Tensor]: ...
-
-    @property
-    def ceilings(self) -> Tensor: ...
+from ..equations import IGNORE
+from .cag.extensions.refiner import Arrays
+from .cag.extensions.survey import Survey
+from .cag.labeller import Labeller, Thresholds
+from .refiners import ClassThresholds
 
 
 def class_balanced_labels(logits: Tensor, thresholds: Tensor) -> Tensor:
@@ -39,10 +28,14 @@ class ClassBalancedLabels(ClassThresholds):
     growth: float = 0.05
     most: float = 0.5
 
-    def fit(self, survey: _Survey) -> Mapping[str, np.ndarray]:
+    def fit(self, survey: Survey) -> Arrays:
         (scores, classes), thresholds = survey.scores, survey.ceilings
         thresholds[1] = self(scores[1], classes[1], torch.ones_like(thresholds[1]), survey.stage)
         return {'thresholds': thresholds.numpy()}
 
-    def apply(self, labeller: Labeller, stored: Mapping[str, np.ndarray]) -> None:
-        labeller.probability_rule = class_balanced_labels
+    def apply(self, labeller: Labeller, stored: Arrays) -> None:
+        labeller.on_labels.append(_with_balanced_labels)
+
+
+def _with_balanced_labels(labels: Tensor, classes: Tensor, logits: Tensor, thresholds: Thresholds) -> Tensor:
+    return torch.stack([labels[:, 0], class_balanced_labels(logits, torch.as_tensor(thresholds[1]))], dim=1)

@@ -3,25 +3,24 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from mmengine.dist import all_gather_object
 from torch import Tensor
 
-from ... import equations
-from ...datasets.union import SegDataset
-from ...equations.grid import pixel_rows
-from ...equations.selection import evenly
-from ...models.labeller import Labeller
-from ...records import Stored
-from ..recovery.ranks import on_main, own_part
-from .passes import TILES_AN_IMAGE, labelled_features, scattered, visit
+from ....datasets.union import SegDataset
+from ....engine.passes import scattered, visit
+from ....engine.recovery.ranks import on_main, own_part
+from ....engine.running.domains import Domains
+from ....equations.grid import pixel_rows
+from ....equations.selection import evenly
+from ....records import Stored
+from .. import equations
+from ..labeller import Labeller
+from ..passes import labelled_features
 
-if TYPE_CHECKING:
-    from ..running.domains import Domains
-
+TILES_AN_IMAGE = 9
 _SCORES_AN_IMAGE, _FEATURES_AN_IMAGE = 20_000, 2_000
 _BINS = 32
 _VIEW_IMAGES, _VIEW_CELLS = 6, 100
@@ -32,7 +31,7 @@ class Survey:
     """Each measurement is taken when it is first asked for, by all ranks together."""
 
     labeller: Labeller
-    domains: 'Domains'
+    domains: Domains
     source: SegDataset
     target: SegDataset
     images: int
@@ -80,10 +79,10 @@ def _gather(
 
 
 def sample_scores(labeller: Labeller, dataset: SegDataset, count: int, **options: int) -> tuple[Tensor, Tensor]:
-    """:meth:`Labeller.scores` of ``count`` images, each as (2, cells)."""
+    """:meth:`Labeller.decide` for ``count`` images, each as (2, cells)."""
 
     def measure(images: Tensor) -> Tensor:
-        rows = torch.cat(labeller.scores(images)).flatten(1).T
+        rows = torch.cat(labeller.decide(labeller.compare_images(images)))[:, 0].flatten(1).T
         return rows[scattered(len(rows), _SCORES_AN_IMAGE)]
 
     scores, classes = _gather(labeller, dataset, count, measure, **options).T.chunk(2)

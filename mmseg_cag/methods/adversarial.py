@@ -8,10 +8,11 @@ import torch
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ...equations import adversarial_loss
-from ...errors import CAGError
-from ...models import CAGSegmentor, Needs, Step, View
-from ...models.terms import target_of
+from ..equations import adversarial_loss
+from ..errors import CAGError
+from ..models import Needs, Step, View
+from ..models.terms import target_of
+from .cag.segmentor import CAGSegmentor
 
 _CHANNELS = (64, 128, 256, 512)
 

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from ..equations.ensemble import fuse, on_one_grid, with_first_weight
 from ..errors import CAGError
+from ..models.batch import DomainBatch
+from ..models.decoding import in_head_form
+from ..models.network import MAIN
+from ..models.objective import Objective, build_term
 from ..networks.encoder import IMAGENET, Normalisation, encoders_in
 from ..records import Settings
-from .batch import DomainBatch
-from .decoding import in_head_form
-from .objective import Objective, build_term
-from .segmentor import MAIN, CAGSegmentor
+from .cag.segmentor import CAGSegmentor
 
 MEMBER_KEYS = ('partner', 'members')  # the keys of a model's config that add members
 _SHARED_KEYS = ('distance_loss', 'channels_last', 'fold_bn')
@@ -24,7 +25,7 @@ _BUFFERS = ('trust', 'taught')
 _ALONE, _TOGETHER = ('first', 'own'), ('all', 'both')
 
 
-@MODELS.register_module()
+@MODELS.register_module(['EnsembleSegmentor', 'PairedSegmentor'])
 class EnsembleSegmentor(CAGSegmentor):
     """A ``CAGSegmentor`` with further networks, which make other mistakes than it does.
 
@@ -35,6 +36,7 @@ class EnsembleSegmentor(CAGSegmentor):
     Args:
         members: By name, the ``backbone`` and ``decode_head`` of each further network. Its input is normalised as its
             ``data_preprocessor`` says, or else as its encoder says, or else as for ImageNet.
+        partner: A member called ``partner``. ``init`` writes its second network so, with the type ``PairedSegmentor``.
         predicts: ``all`` (or ``both``); or ``first`` (or ``own``), to predict with the first network alone.
     """
 
@@ -42,11 +44,17 @@ class EnsembleSegmentor(CAGSegmentor):
     trust: Tensor  # the weights of the added members; the first network has the rest of 1
     taught: Tensor  # whether the members have trained on joint labels, after which their agreement proves little
 
-    def __init__(self, members: Mapping[str, Settings | None], predicts: str = 'all', **kwargs: Any) -> None:
+    def __init__(
+        self,
+        members: Mapping[str, Settings | None] | None = None,
+        partner: Settings | None = None,
+        predicts: str = 'all',
+        **kwargs: Any,
+    ) -> None:
         if predicts not in (*_ALONE, *_TOGETHER):
             raise CAGError(f"model.predicts is {predicts!r}. Use 'all' or 'first'; or, for a pair, 'both' or 'own'.")
         super().__init__(**kwargs)
-        added = member_settings({'members': members})
+        added = member_settings({'partner': partner, 'members': members})
         self.predicts, self._names = predicts, list(added)
         if not self._names:
             raise CAGError("model.members is empty. Add a member, or set model.type='CAGSegmentor'.")
@@ -76,6 +84,10 @@ class EnsembleSegmentor(CAGSegmentor):
     def member_weights(self) -> Tensor:
         return with_first_weight(self.trust)
 
+    @property
+    def trained_jointly(self) -> bool:
+        return bool(self.taught)
+
     def set_member_weights(self, weights: Tensor) -> None:
         self.trust.copy_(weights[1:].reshape(self.trust.shape))
 
@@ -84,7 +96,6 @@ class EnsembleSegmentor(CAGSegmentor):
         return [MAIN] if self.predicts in _ALONE else list(self.members)
 
     def is_ensemble_key(self, key: str) -> bool:
-        """Whether the first network's state dict, by itself, lacks this entry."""
         return key.partition('.')[0] in (*self._names, *_BUFFERS)
 
     def predicting_keys(self) -> list[str]:
@@ -185,14 +196,7 @@ class EnsembleSegmentor(CAGSegmentor):
         return losses
 
 
-@MODELS.register_module()
-class PairedSegmentor(EnsembleSegmentor):
-    """An ensemble whose second member is called ``partner``, as in the configs that ``init`` writes."""
-
-    def __init__(
-        self, partner: Settings, predicts: str = 'both', members: Settings | None = None, **kwargs: Any
-    ) -> None:
-        super().__init__(member_settings({'partner': partner, 'members': members}), predicts, **kwargs)
+PairedSegmentor = EnsembleSegmentor
 
 
 def member_settings(model: Settings) -> dict[str, Settings]:
@@ -201,7 +205,7 @@ def member_settings(model: Settings) -> dict[str, Settings]:
     return {name: settings for name, settings in found.items() if settings is not None}
 
 
-def as_it_predicts(settings: Settings) -> Settings:
+def inference_settings(settings: Settings) -> Settings:
     """A model's config, without the members that only help to make pseudo-labels."""
     if settings.get('predicts') not in _ALONE:
         return settings

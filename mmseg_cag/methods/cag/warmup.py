@@ -1,13 +1,16 @@
-"""The warm-up's domain discriminator."""
+"""The warm-up: adversarial training against a domain discriminator, which aligns the domains as wholes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..equations import adversarial_loss
-from ..errors import CAGError
+from ...equations import adversarial_loss
+from ...errors import CAGError
+from ...models.step import Needs, Step
+from ...models.terms import target_of
+from .segmentor import CAGSegmentor
 
 
 @MODELS.register_module()
@@ -49,3 +52,20 @@ class DomainDiscriminator(nn.Module):
         on_source = adversarial_loss(scores[:num_source], True, self.least_squares)
         on_target = adversarial_loss(scores[num_source:], False, self.least_squares)
         return adversarial_loss(fooled, True, self.least_squares), (on_source + on_target) / 2
+
+
+@MODELS.register_module('adversarial')
+class Adversarial:
+    """The warm-up's loss against ``model.discriminator``, which learns in the same backward pass."""
+
+    needs, has_weights = Needs(target=True), True
+
+    def begin(self, model: CAGSegmentor) -> None:
+        sizes = {'feature_channels': model.feature_channels, 'num_classes': model.num_classes}
+        self.discriminator = model.phase_modules['discriminator'] = MODELS.build({**model.discriminator_cfg, **sizes})
+
+    def __call__(self, step: Step) -> Mapping[str, Tensor]:
+        source, target = step.source, target_of(step)
+        features, logits = torch.cat([source.features, target.features]), torch.cat([source.logits, target.logits])
+        fooled, discerning = self.discriminator(features, logits, len(source.images))
+        return {'loss': fooled, 'loss_discriminator': discerning}

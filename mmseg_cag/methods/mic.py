@@ -6,45 +6,26 @@ import torch
 from mmseg.registry import MODELS
 from torch import Tensor
 
-from ... import equations
-from ...models import Needs, Step
-from ...models.terms import NetworkTerm
-from ...networks.folding import keeping_running_statistics
-from ..augment import PatchMask
-from .dacs import ColourJitterAndBlur, HSVJitterAndBlur
+from .. import equations
+from ..models import Needs, Step
+from ..models.terms import NetworkTerm
+from ..networks.folding import keeping_running_statistics
+from .dacs import HSVJitterAndBlur
 
 
-@MODELS.register_module('masked_consistency')
-class MaskedConsistency(NetworkTerm):
-    """
-    Args:
-        patch: The side of a patch, in pixels.
-        ratio: The share of patches that are hidden.
-    """
-
-    needs = Needs(target_images=True, labels=True, teacher=True)
-
-    def __init__(self, patch: int = 64, ratio: float = 0.7) -> None:
-        self.patch, self.ratio = patch, ratio
-
-    def __call__(self, step: Step) -> Tensor:
-        patches = max(round(min(step.clean.target.shape[2:]) / self.patch), 1)
-        parts = [ColourJitterAndBlur(), PatchMask(probability=1, ratio=self.ratio, patches=patches)]
-        hidden = self.model.augmented(step.clean, parts)  # type: ignore[arg-type]
-        _, view = self.model.views(dataclasses.replace(hidden, source=hidden.source[:0]))
-        assert view is not None
-        return equations.cross_entropy(view.log_probabilities, view.labels, view.weights)
-
-
-@MODELS.register_module()
-class MaskedImageConsistency(MaskedConsistency):
+@MODELS.register_module(['MaskedImageConsistency', 'masked_consistency'])
+class MaskedImageConsistency(NetworkTerm):
     """The term as in the authors' code: their colour jitter, and masked patches that are 0 after normalisation.
 
     Args:
+        patch: The side of a patch, in pixels.
+        ratio: The share of patches that are hidden.
         patches: The number of patches along the crop's shorter side. If given, it replaces ``patch``.
         strength: Of the colour jitter; 0 leaves out the jitter and the blur.
         with_source: Mask source images in half of the batch, as the authors do for bad weather and night.
     """
+
+    needs = Needs(target_images=True, labels=True, teacher=True)
 
     def __init__(
         self,
@@ -54,7 +35,7 @@ class MaskedImageConsistency(MaskedConsistency):
         strength: float = 0.2,
         with_source: bool = False,
     ) -> None:
-        super().__init__(patch, ratio)
+        self.patch, self.ratio = patch, ratio
         self.patches, self.with_source = patches, with_source
         self.parts = [HSVJitterAndBlur(strength=strength)] if strength else []
 

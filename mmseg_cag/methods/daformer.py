@@ -14,10 +14,11 @@ from mmseg.models.decode_heads.sep_aspp_head import DepthwiseSeparableASPPModule
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ...errors import CAGError
-from ...models import CAGSegmentor, Needs, Step
-from ...models.terms import NetworkTerm
-from ..sampling import RareClassSampler
+from ..errors import CAGError
+from ..models import Needs, Step
+from ..models.terms import NetworkTerm
+from ..parts.sampling import RareClassSampler
+from .cag.segmentor import CAGSegmentor
 
 # The last words of class names that stand for regions and not for objects. On Cityscapes they leave DAFormer's list.
 _STUFF = frozenset(

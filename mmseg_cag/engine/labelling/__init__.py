@@ -1,1 +1,0 @@
-"""Opens a stage: anchors from the source, and pseudo-labels for the target. Closes it against those labels."""

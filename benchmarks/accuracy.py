@@ -9,9 +9,7 @@ if __name__ == '__main__':
             'shifts': 'shift_table',
             'paper': 'paper_table',
             'expected': 'estimates',
-            'picture': 'picture',
             'answers': 'answers',
             'scales': 'scales',
-            'views': 'views',
         },
     )

@@ -6,21 +6,18 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mmengine.config import Config
-from PIL import Image
 
 from mmseg_cag.config_files import config_text
-from mmseg_cag.equations import IGNORE
 from mmseg_cag.methods.ensemble import inference_settings
 from mmseg_cag.storage.files import read_json
 
-from .shift_data import Shift, find_shifts
+from .shift_data import Shift
 
 FEW = 5
 
@@ -95,11 +92,11 @@ def _one_phase(iters: int) -> dict[str, Any]:
     return {'train_cfg.pretrain.iters': iters, 'train_cfg.warmup': None, 'train_cfg.num_stages': 0}
 
 
-def adapt(job: Job, effort: str = 'normal', changes: Mapping[str, Any] | None = None) -> None:
+def adapt(job: Job, effort: str = 'normal') -> None:
     cfg = job.init('--effort', effort)
     if 'partner' not in cfg.model:
         sys.exit(f"{job.folder} would run without DINOv2. Fetch its weights, and remove that folder's adapt.py.")
-    job.train(cfg if changes else None, changes)
+    job.train()
 
 
 def scale_from_files(job: Job) -> None:
@@ -119,24 +116,14 @@ def ceiling(job: Job) -> None:
     job.train(cfg, {**_one_phase(_all_iterations(cfg)), 'train_cfg.pretrain.augment.restyle': None})
 
 
-def _from_before_the_stages(job: Job) -> dict[str, Any]:
-    """A phase's batches follow from the seed and its name, so this equals a whole run."""
-    whole = job.after('adapt')
+def no_anchors(job: Job) -> None:
+    """A phase's batches follow from the seed and its name, so stages from `adapt`'s pretrain equal a whole run."""
+    whole, hook = job.after('adapt'), 'default_hooks.anchors'
+    start = {'load_from': str(whole / 'pretrain/model.pth'), 'train_cfg.pretrain': None}
     shared = {'default_hooks.views.folder': str(whole / 'features')}
-    return {'load_from': str(whole / 'pretrain/model.pth'), 'train_cfg.pretrain': None, **shared}
-
-
-def other_stages(job: Job, changes: Mapping[str, Any]) -> None:
-    job.train(job.init(), {**_from_before_the_stages(job), **changes})
-
-
-def perturbed_images(job: Job) -> None:
-    """Stages that change the target's images and not its features. Its colours change only where the source's do."""
-    cfg = job.init()
-    augment = cfg.train_cfg.stage.augment
-    augment.target_features, augment.target_noise = None, {'type': 'BlurAndNoise', 'domain': 'target'}
-    augment.target_jitter = augment.source_jitter and {'type': 'PhotometricJitter', 'domain': 'target'}
-    job.train(cfg, _from_before_the_stages(job))
+    job.train(
+        job.init(), {**start, **shared, f'{hook}.consensus': None, f'{hook}.recentring': None, f'{hook}.modes': 1}
+    )
 
 
 def small(job: Job) -> None:
@@ -163,30 +150,6 @@ def from_model(job: Job, flags: list[str]) -> None:
     )  # fmt: skip
 
 
-def wrong_folder(job: Job) -> None:
-    """As if a user had named a folder of other pictures as the target: the next shift's."""
-    shifts = list(find_shifts().values())
-    other = shifts[([shift.name for shift in shifts].index(job.shift.name) + 1) % len(shifts)]
-    cfg = job.init('--effort', 'quick', shift=replace(job.shift, target=other.target))
-    job.train(cfg, {'val_dataloader': None})
-
-
-def absent_class(job: Job) -> None:
-    """The target keeps only the images without one class, the one that most of them lack. Its labels are class ids."""
-    target, folder = job.shift.target, job.folder / 'images'
-    pairs = zip(sorted(target.images.iterdir()), sorted(target.labels.iterdir()), strict=True)
-    shown = {image: set(np.unique(np.asarray(Image.open(label))).tolist()) - {IGNORE} for image, label in pairs}
-    absent = min(
-        sorted(set().union(*shown.values())), key=lambda kind: sum(kind in classes for classes in shown.values())
-    )
-    folder.mkdir(exist_ok=True)
-    for image in (image for image, classes in shown.items() if absent not in classes):
-        shutil.copyfile(image, folder / image.name)
-    cfg = job.init('--effort', 'quick', shift=replace(job.shift, target=replace(target, images=folder)))
-    job.train(cfg, {'val_dataloader': None})
-    print(f'{job.folder} lacks {cfg.metainfo.classes[absent]}.')
-
-
 def _few_labels(job: Job) -> Config:
     """The true labels of five target images stand in for a person's."""
     target, folder = job.shift.target, job.folder / 'labels'
@@ -208,42 +171,6 @@ def few_labels(job: Job) -> None:
     job.train(cfg, {'load_from': str(start), 'train_cfg.pretrain': None, 'train_cfg.warmup': None})
 
 
-def adapters(job: Job, rank: int) -> None:
-    """The GPU's way, on the small encoder: each crop is encoded as it comes. With a rank of 0, it stays frozen."""
-    cfg = job.init()
-    window = round(cfg.crop_size[0] * cfg.model.partner.backbone.encoder.zoom / 14)
-    encoder = {'model.partner.backbone.encoder': {'adapter_rank': rank, 'window': window}, 'default_hooks.views': None}
-    job.train(cfg, {**encoder, **_one_phase(150), 'train_cfg.pretrain.partner_only': True})
-
-
-def third_member(job: Job) -> None:
-    """A second partner, on another kind of encoder."""
-    cfg = job.init()
-    partner = cfg.model.partner.to_dict()
-    partner['backbone']['encoder'] = {'type': 'SAM2Tiny', 'zoom': partner['backbone']['encoder']['zoom']}
-    imports = [*cfg.custom_imports.imports, 'benchmarks.support.sam_encoder']
-    shared = str(job.after('adapt') / 'features')
-    job.train(
-        cfg,
-        {'model.members': {'sam': partner}, 'custom_imports.imports': imports, 'default_hooks.views.folder': shared},
-    )
-
-
-_HOOK, _STAGE = 'default_hooks.anchors.', 'train_cfg.stage.'
-_DISTANCE = {_STAGE + 'losses.source_dis': 0.7, _STAGE + 'losses.target_dis': 0.7}
-_NO_ANCHORS = {_HOOK + 'consensus': None, _HOOK + 'recentring': None, _HOOK + 'modes': 1}
-_NO_GUARD, _NO_DICE = {_HOOK + 'guard': None}, {_STAGE + 'losses.target_dice': 0}
-OTHER_STAGES: dict[str, Mapping[str, Any]] = {
-    'no_anchors': _NO_ANCHORS,
-    'all_classes': {_HOOK + 'candidates': None, _HOOK + 'guard.all_borders': False},
-    'open_borders': {_HOOK + 'guard.all_borders': False},
-    'distance': {**_DISTANCE, 'model.distance_loss': {'mode': 'authors', 'normalize': 'none'}},
-    'calibration': {'default_hooks.calibration': {'type': 'CalibrationHook'}},
-    'no_guard': _NO_GUARD,
-    'no_target_dice': _NO_DICE,
-    'no_anchors_or_guard': _NO_ANCHORS | _NO_GUARD,
-    'no_anchors_or_dice': _NO_ANCHORS | _NO_DICE,
-}
 RUNS: dict[str, Callable[[Job], None]] = {
     'adapt': adapt,
     'baseline': baseline,
@@ -251,18 +178,10 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'quick': partial(adapt, effort='quick'),
     'thorough': partial(adapt, effort='thorough'),
     'small': small,
-    'perturbed_images': perturbed_images,
     'scale_from_files': scale_from_files,
-    'by_area': partial(adapt, changes={'default_hooks.views.by_area': True}),
-    'quick_by_area': partial(adapt, effort='quick', changes={'default_hooks.views.by_area': True}),
-    'adapters': partial(adapters, rank=16),
-    'no_adapters': partial(adapters, rank=0),
-    'third_member': third_member,
-    'wrong_folder': wrong_folder,
-    'absent_class': absent_class,
     'plain': plain,
     'from_model': partial(from_model, flags=[]),
     'source_free': partial(from_model, flags=['--source-free']),
     'few_random': few_labels,
-    **{name: partial(other_stages, changes=changes) for name, changes in OTHER_STAGES.items()},
+    'no_anchors': no_anchors,
 }

@@ -1,6 +1,8 @@
 """What ranks owe each other: no collective of one alone, one batch for ``SyncBN``, and word of a failure."""
 
 import json
+import os
+import signal
 import time
 from pathlib import Path
 
@@ -29,6 +31,13 @@ class Stuck(Hook):
     def before_train_iter(self, runner, batch_idx, data_batch=None):
         if not get_rank():
             time.sleep(1000)
+
+
+@HOOKS.register_module()
+class StoppedWhileValidating(Hook):
+    def before_val_iter(self, runner, batch_idx, data_batch=None):
+        os.killpg(os.getpid(), signal.SIGTERM)
+        time.sleep(1000)
 
 
 class _ThisModule:
@@ -65,6 +74,13 @@ def test_a_rank_that_would_wait_for_ever_is_ended(tmp_path):
 
 def test_a_stop_of_one_rank_between_phases_stops_all(tmp_path):
     assert run_processes(tmp_path, {**SHORT, **sabotage('pretrain/result.json', 'SIGTERM')}, 2) == [143, 143]
+
+
+@pytest.mark.parametrize('ranks', [1, 2])
+def test_a_stop_does_not_wait_for_a_validation_and_loses_no_step(tmp_path, ranks):
+    changes = {'train_cfg.val_interval': 3, 'default_hooks.checkpoint.interval': 0}
+    assert run_processes(tmp_path, {**changes, **hooks(dict(type='StoppedWhileValidating'))}, ranks) == [143] * ranks
+    assert (tmp_path / 'pretrain/iter_3.pth').exists()
 
 
 @pytest.mark.parametrize(

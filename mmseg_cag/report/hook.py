@@ -7,13 +7,12 @@ from collections.abc import Mapping
 import cv2
 import numpy as np
 import torch
-from mmengine.dist import master_only
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 
 from ..engine.assessment.measurement import on_grid
-from ..engine.recovery.ranks import warn
+from ..engine.recovery.ranks import main_only, warn
 from ..engine.running.domains import Domains
 from ..engine.running.readings import GRADIENT_NORM
 from ..engine.schedule import Phase
@@ -51,7 +50,7 @@ class ReportHook(Hook):
         probed = evenly(count, self.probe_images)
         return [probed[place] for place in evenly(len(probed), self.pictures)]
 
-    @master_only
+    @main_only
     def before_phase(self, runner: Runner, phase: Phase) -> None:
         loop = runner.train_loop
         self._path, self._start = runner.files.curves(phase.name), loop.iter - loop.progress.step
@@ -66,7 +65,7 @@ class ReportHook(Hook):
             self._probe(runner, phase.name, predict=False)
         self.after_snapshot(runner)
 
-    @master_only
+    @main_only
     def after_train_iter(
         self,
         runner: Runner,
@@ -77,7 +76,7 @@ class ReportHook(Hook):
         assert outputs is not None
         self._steps.append((runner.iter + 1, outputs))  # not looked at yet, which would wait for the device
 
-    @master_only
+    @main_only
     def after_train_epoch(self, runner: Runner) -> None:
         whole = len(self._steps) // self._every * self._every
         for first in range(0, whole, self._every):
@@ -89,16 +88,16 @@ class ReportHook(Hook):
         del self._steps[:whole]
         write_json(self._path, {'start': self._start, 'points': self._points})
 
-    @master_only
+    @main_only
     def after_snapshot(self, runner: Runner) -> None:
         self.after_train_epoch(runner)
         write_report(runner.files)
 
-    @master_only
+    @main_only
     def after_phase(self, runner: Runner, name: str) -> None:
         self._probe(runner, name, predict=True)
 
-    @master_only
+    @main_only
     def after_summary(self, runner: Runner) -> None:
         write_report(runner.files)
         for row in assess(read_run(runner.files))[-1:]:

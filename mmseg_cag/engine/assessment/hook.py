@@ -9,7 +9,6 @@ from pathlib import Path
 import cv2
 import numpy as np
 import torch
-from mmengine.dist import master_only
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
 from mmseg.registry import HOOKS
@@ -28,7 +27,7 @@ from ...storage.files import read_arrays, write_arrays
 from ...storage.work_dir import INITIAL, WorkDir
 from ..passes import labels_in
 from ..recovery.data_changes import HELD_OUT
-from ..recovery.ranks import log
+from ..recovery.ranks import log, main_only
 from ..running.domains import Domains
 from .estimate import Expectation, expect
 from .evidence import read_evidence, source_only_evidence
@@ -92,7 +91,7 @@ class AssessmentHook(Hook):
         except DamagedFileError:
             return False
 
-    @master_only
+    @main_only
     def after_phase(self, runner: Runner, name: str) -> None:
         loop = runner.train_loop
         model, domains = loop.model, loop.domains

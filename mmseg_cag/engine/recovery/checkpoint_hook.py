@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from mmengine.dist import master_only
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
 from mmseg.registry import HOOKS
@@ -12,6 +11,7 @@ from ...datasets.union import configured_classes
 from ...errors import CAGError
 from ...records import Batch, Stored
 from ...storage.checkpoints import check_class_order, fitting_state, read_checkpoint
+from .ranks import main_only
 
 
 @HOOKS.register_module()
@@ -58,7 +58,7 @@ class PhaseCheckpointHook(Hook):
         if self.interval > 0 and (runner.train_loop.progress.step + 1) % self.interval == 0:
             runner.train_loop.request_snapshot()
 
-    @master_only
+    @main_only
     def after_snapshot(self, runner: Runner) -> None:
         if self.max_keep_ckpts < 0:
             return

@@ -1,6 +1,7 @@
 """Agreement between the processes of a run. Everything here also works with one."""
 
 import contextlib
+import functools
 import signal
 import threading
 import time
@@ -8,7 +9,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 from unittest import mock
 
 import torch
@@ -19,6 +20,7 @@ from ...errors import CAGError
 from ...progress import console
 from ...storage.files import PARTIAL_SUFFIX, write_bytes
 
+Arguments = ParamSpec('Arguments')
 Result = TypeVar('Result')
 STOPPED = 128 + signal.SIGTERM
 _SHARING_WAIT_SECONDS = 10
@@ -68,6 +70,18 @@ def on_main(work: Callable[[], Result]) -> Result:
     if outcome[1] is not None:
         raise outcome[1]
     return outcome[0]
+
+
+def main_only(method: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """mmengine's ``master_only``, for a hook's event, and :func:`alone`. The other ranks do not wait."""
+
+    @functools.wraps(method)
+    def on_rank_zero(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        if is_main_process():
+            with alone():
+                method(*args, **kwargs)
+
+    return on_rank_zero
 
 
 def require_shared(folder: Path) -> None:
@@ -142,11 +156,14 @@ class Termination:
             signal.signal(signal.SIGTERM, before)
 
     @contextlib.contextmanager
-    def deferred(self) -> Iterator[None]:
-        self._deferring = True
+    def deferred(self, deferring: bool = True) -> Iterator[None]:
+        """``deferred(False)`` lifts an outer block's deferral."""
+        outer, self._deferring = self._deferring, deferring
         try:
+            if self.requested and not deferring:
+                self.exit()
             yield
         finally:
-            self._deferring = False
-        if self.requested:
+            self._deferring = outer
+        if self.requested and not outer:
             self.exit()

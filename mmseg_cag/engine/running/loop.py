@@ -202,20 +202,27 @@ class CAGTrainLoop(BaseLoop):
         if progress.step == length:
             self._snapshot_wanted = False
             return
+        validating = self.val_interval and progress.step % self.val_interval == 0 and runner.val_loop is not None
         # Gradients are not saved, so a checkpoint waits until the accumulated ones are applied.
-        if self._snapshot_wanted and self._trainer.optim_wrapper.should_update():
-            self._snapshot_wanted = False
-            self._trainer.readings.read()  # so that no checkpoint follows a non-finite loss
-            assert progress.running is not None
-            path = self.files.snapshot(progress.running['name'], progress.step)
-            self._save(path, progress, optimizer=self._trainer.optim_wrapper.state_dict())
-            runner.call_hook('after_snapshot')
+        saving = (self._snapshot_wanted or validating) and self._trainer.optim_wrapper.should_update()
+        if saving:
+            self._save_snapshot()
             if stopping:
                 self._termination.exit()
-        if self.val_interval and progress.step % self.val_interval == 0 and runner.val_loop is not None:
+        if validating:
             self._trainer.share_buffers()
-            runner.val_loop.run()
+            # A validation may take longer than a scheduler waits, so after a checkpoint a stop need not wait for it.
+            with self._termination.deferred(not saving):
+                runner.val_loop.run()
             runner.model.train()
+
+    def _save_snapshot(self) -> None:
+        self._snapshot_wanted = False
+        self._trainer.readings.read()  # so that no checkpoint follows a non-finite loss
+        assert self.progress.running is not None
+        path = self.files.snapshot(self.progress.running['name'], self.progress.step)
+        self._save(path, self.progress, optimizer=self._trainer.optim_wrapper.state_dict())
+        self.runner.call_hook('after_snapshot')
 
     def _show_progress(self, length: int) -> None:
         if console.active and self.progress.running:

@@ -7,7 +7,7 @@ import torch
 
 from ...models.segmentor import UDASegmentor
 from ..optim import autocast
-from ..recovery.ranks import warn
+from ..recovery.ranks import main_only, warn
 
 _TRIALS, _LARGEST_SIDE = 3, 256
 
@@ -24,6 +24,7 @@ def _seconds(model: UDASegmentor, images: torch.Tensor, dtype: torch.dtype | Non
     return min(taken)
 
 
+@main_only
 def warn_if_slower(model: UDASegmentor, shape: tuple[int, ...], dtype: torch.dtype) -> None:
     """``shape`` is a batch's. A GPU is judged by its generation, since a step in fp32 may not fit it."""
     device = model.device

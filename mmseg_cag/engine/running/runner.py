@@ -231,7 +231,7 @@ class CAGRunner(Runner):
         self._has_loaded = True
         model.use_fast_paths()
         model.data_preprocessor._non_blocking = loop.domains.pin_memory and get_device() == 'cuda'
-        if (dtype := amp_dtype(self.cfg.optim_wrapper)) is not None and self.rank == 0:
+        if (dtype := amp_dtype(self.cfg.optim_wrapper)) is not None:
             warn_if_slower(model, (sum(loop.domains.batch_sizes), *loop.domains.source[0]['inputs'].shape), dtype)
         if any(phase.objective.needs.initial_backbone for phase in loop.phases):
             model.remember_backbone()

@@ -135,7 +135,6 @@ def test_an_adaptation_that_harms_hands_back_the_given_weights(plain_model):
     assert summary('run')['chosen'] == 'initial'
     assert summary('run')['initial']['mIoU'] > 70
     assert Config.fromfile('run/adapt.py').default_hooks.anchors.target_images == round(0.6 * 10**7 / 64**2)
-    assert Config.fromfile('run/adapt.py').image_order == 'content'
     torch.testing.assert_close(
         *(torch.load(path)['state_dict'] for path in ('run/adapted.pth', plain_model / 'mine.pth'))
     )

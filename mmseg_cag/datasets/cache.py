@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..formats.names import on_disk
-from ..formats.raw import scene_folder as scene_folder
+from ..formats.raw import scene_folder
 from ..storage.files import digest
 
 # A file that decodes to more than this is a scene. Scenes go to a temporary folder and are mapped from there.

@@ -8,8 +8,7 @@ import numpy as np
 from mmseg.registry import DATASETS
 
 from ..errors import CAGError
-from ..records import Entry, Item, NewSettings
-from ..records import Settings as Settings
+from ..records import Entry, Item, NewSettings, Settings
 from .folder import FolderDataset
 
 

@@ -7,15 +7,10 @@ import numpy as np
 
 from ..errors import CAGError
 from .extras import needed
-from .kinds import header_of, kind_of, tiff
+from .kinds import header_of, kind_of
 from .levels import Reading, value_spread
-from .limits import MAX_PIXELS as MAX_PIXELS
 from .limits import check_extent
 from .names import per_file, slice_name, split_ending, split_slice
-from .pillow import decode_pixels as decode_pixels
-from .pillow import ends_properly as ends_properly
-from .pillow import open_picture as open_picture
-from .pillow import upright_size as upright_size
 from .places import Place
 from .raster import Header, Raster
 from .volumes import open_volume
@@ -56,12 +51,6 @@ def pixel_size(path: str) -> float | None:
     spacing, axes = header_of(file).spacing, (1, 2) if index is None else open_volume(file).axes[1:]
     area = spacing[axes[0]] * spacing[axes[1]] if spacing else 0
     return area**0.5 if 0 < area < np.inf else None
-
-
-def plain_tiff(path: str) -> tiff.TiffHeader | None:
-    """The header, if this is a TIFF that tifffile reads and not Pillow."""
-    header = tiff.read_header(path) if tiff.is_tiff(path) else None
-    return header if header and header.plain else None
 
 
 def inspect(path: str) -> tuple[tuple[int, int], bool]:

@@ -7,13 +7,11 @@ from typing import Any, Protocol
 
 import cv2
 import numpy as np
-from PIL import Image
 
 from ..equations import IGNORE
 from ..errors import CAGError
 from .images import header_for, inspect, read_stored
 from .levels import FILLERS, has_data
-from .pillow import inexact
 from .raster import Raster
 
 Value = int | tuple[int, int, int]
@@ -49,10 +47,6 @@ def _refuse_inexact(path: str, reason: str | None) -> None:
             f'{path}: {reason} compression has blurred its label values. Export the label again as PNG; or, if the '
             "classes' values lie far apart, give them (label_values with label_style='blurred'; --classes)."
         )
-
-
-def refuse_lossy(path: str, picture: Image.Image) -> None:
-    _refuse_inexact(path, inexact(path, picture))
 
 
 def inspect_label(path: str) -> tuple[tuple[int, int], bool]:

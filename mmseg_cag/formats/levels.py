@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import CAGError
 from ..records import Settings
-from .raster import Raster as Raster
+from .raster import Raster
 
 EACH = 'each'
 PERCENTILES = (0.1, 99.9)

@@ -11,9 +11,7 @@ from ..errors import CAGError
 from .dicom_series import is_dicom, series_names
 from .folder_scan import scan
 from .kinds import header_of, known_endings
-from .names import PREDICTION_FOLDERS as PREDICTION_FOLDERS
-from .names import PREDICTIONS_MARKER as PREDICTIONS_MARKER
-from .names import SERIES, original_name, split_ending
+from .names import PREDICTION_FOLDERS, PREDICTIONS_MARKER, SERIES, original_name, split_ending
 from .output_folder import without_unedited_twins
 from .pairing import match_by_parts, words
 

@@ -135,7 +135,6 @@ def _sections(data: Data, plan: Plan, network: str) -> Iterator[Section]:
     yield _schedule(plan, 'labelled' in folders, network)
     hooks = hook_settings(plan, plan.mirror.value)
     yield section(hooks.reason, default_hooks=hooks.value)
-    yield section("The files' names have no say in which images are drawn.", image_order='content')
 
 
 def folder_recipe(data: Data, plan: Plan, device: Device, network: str) -> str:

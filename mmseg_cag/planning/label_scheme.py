@@ -12,10 +12,11 @@ from ..equations import IGNORE
 from ..errors import CAGError
 from ..formats.annotations.shapes import background_index, has_background, is_background
 from ..formats.class_list import ClassList
-from ..formats.images import header_for, open_picture, read_stored
+from ..formats.images import header_for, read_stored
 from ..formats.kinds import tiff
 from ..formats.labels import LabelCodec, Value, ambiguous_255
 from ..formats.names import split_slice
+from ..formats.pillow import open_picture
 from ..progress import Log, in_threads, note
 from ..records import NewSettings
 from .label_flags import LabelFlags

@@ -8,7 +8,6 @@ import numpy as np
 from mmengine.device import get_device
 from mmengine.dist import all_gather_object, is_main_process
 
-from ...datasets.cache import scene_folder
 from ...datasets.check import check_entries, count_pixels, entries, shared_images
 from ...datasets.content import File, Fingerprint, Reordered, fingerprints
 from ...datasets.target import TargetDataset, build_target
@@ -16,6 +15,7 @@ from ...datasets.union import Member, SegDataset, build_union, members, predicti
 from ...datasets.whole_images import crop_keeps_place, fixed_resize, refuse_unsuited, resize_step, whole_image_steps
 from ...equations.selection import evenly
 from ...errors import CAGError, DamagedFileError, config_key, raise_faults
+from ...formats.raw import scene_folder
 from ...progress import in_threads
 from ...records import Entry, Settings
 from ...storage.files import digest, read_arrays, write_arrays

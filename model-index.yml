@@ -53,6 +53,11 @@ Models:
     Config: configs/cag/carla2camvid.py
     Metadata:
       Training Data: [CARLA, CamVid]
+  - Name: cag_carla2camvid_r50
+    In Collection: CAG-UDA
+    Config: configs/cag/carla2camvid_r50.py
+    Metadata:
+      Training Data: [CARLA, CamVid]
   - Name: cag_carla2camvid_paper
     In Collection: CAG-UDA
     Config: configs/cag/carla2camvid_paper.py

@@ -7,7 +7,6 @@ if __name__ == '__main__':
         __doc__,
         {
             'shifts': 'shift_table',
-            'paper': 'paper_table',
             'expected': 'estimates',
             'answers': 'answers',
             'scales': 'scales',

@@ -1,4 +1,4 @@
-# The authors' step on real images, sized for two CPU cores. docs/results.md has its scores.
+# The authors' losses and anchors on a small network, for minutes of a CPU. carla2camvid_r50.py has their network.
 _base_ = './carla2camvid_paper.py'
 
 model = dict(distance_loss=dict(mode='authors', normalize='none'))

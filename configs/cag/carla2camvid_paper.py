@@ -1,4 +1,4 @@
-# CARLA to CamVid by the paper's text, sized for two CPU cores. docs/results.md has its scores.
+# CARLA to CamVid by the paper's text, sized for two CPU cores.
 _base_ = ['../_base_/models/efficientnet_lite0.py', '../_base_/datasets/carla2camvid.py', '../_base_/runtime.py']
 
 optim_wrapper = dict(

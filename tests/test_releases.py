@@ -16,7 +16,7 @@ import mmseg_cag
 from mmseg_cag.api.configs import load_config
 from mmseg_cag.api.existing_model import adapt_model
 from mmseg_cag.cli import main
-from mmseg_cag.storage.migration import migrate_config
+from mmseg_cag.storage.migration import STORED_MODEL, migrate_config
 
 pytestmark = pytest.mark.core
 HERE = Path(__file__).parent
@@ -131,6 +131,17 @@ def test_the_config_that_init_wrote_without_dinov2_still_trains():
     short = {'train_cfg.pretrain.iters': 1, 'train_cfg.stage.iters': 1, 'train_cfg.num_stages': 1}
     train(make_config(Path('adapt_offline.py'), 'run', {**short, 'default_hooks.report': None}))
     assert summary('run')['chosen'] == 'stage1'
+
+
+def test_retired_keys_are_dropped_and_the_model_is_remembered_as_it_was_stored():
+    unpack('release4')
+    path = Path('finished/resolved_config.py')
+    today = load_config(path)
+    path.write_text(path.read_text() + "model['winograd'] = False\nrecipe_revision = 2\n")
+    found = load_config(path).to_dict()
+    assert found.pop(STORED_MODEL) == Config.fromfile(path).model != today.model
+    assert found == today.to_dict()
+    assert agreement(mmseg_cag.load('finished').predict('target/0.png'), 'predictions/labels/0.png') > 0.999
 
 
 def test_todays_configs_need_no_migration():

@@ -11,7 +11,7 @@ STORED_MODEL = 'stored_model'
 _RENAMED_TYPES = {'KeptViewsHook': 'CachedFeaturesHook', 'TrustHook': 'EnsembleWeightHook'}
 _RENAMED_KERNELS = {'float32': 'exact', 'int8': 'auto'}  # DINOv2's, each to the nearest that is left
 # Keys that have no meaning any more, each by the end of its path.
-_UNUSED_KEYS = ('winograd', 'recipe_revision', 'default_hooks.anchors.opinion')
+_UNUSED_KEYS = ('image_order', 'winograd', 'recipe_revision', 'default_hooks.anchors.opinion')
 # An adapt.py for other bands widened the ResNet of the base that single_gpu.py replaced. Today's widens itself.
 _WIDENED_BASE = {'type': 'WidenedPretrained'}
 # Parts and options that only changed training, so every stored model predicts the same without them.

@@ -48,9 +48,6 @@ class WorkDir:
     def probe(self, phase: str) -> Path:
         return self.root / phase / 'probe.npz'
 
-    def evidence(self, phase: str) -> Path:
-        return self.root / phase / 'evidence.npz'
-
     def assessment(self, phase: str) -> Path:
         return self.root / phase / 'assessment.npz'
 

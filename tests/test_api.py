@@ -116,7 +116,7 @@ def test_a_plain_model_adapts_to_negatives_and_loads_in_its_own_config(plain_mod
         assert main([*words, '--resume', *BRIEF]) == 0
 
 
-def test_an_adaptation_that_harms_hands_back_the_given_weights(plain_model):
+def test_the_given_weights_outlast_an_adaptation_that_harms(plain_model):
     lay_out_blobs()
     words = [
         'adapt',
@@ -132,11 +132,11 @@ def test_an_adaptation_that_harms_hands_back_the_given_weights(plain_model):
         main([*map(str, words), '--val-images', 'source', '--val-labels', 'labels', *BRIEF[:3], 'train_cfg.stage.lr=9'])
         == 0
     )
-    assert summary('run')['chosen'] == 'initial'
     assert summary('run')['initial']['mIoU'] > 70
+    assert main(['export', 'run', '--phase', 'initial', '--out', 'plain']) == 0
     assert Config.fromfile('run/adapt.py').default_hooks.anchors.target_images == round(0.6 * 10**7 / 64**2)
     torch.testing.assert_close(
-        *(torch.load(path)['state_dict'] for path in ('run/adapted.pth', plain_model / 'mine.pth'))
+        *(torch.load(path)['state_dict'] for path in ('plain/model.pth', plain_model / 'mine.pth'))
     )
 
 

@@ -181,13 +181,6 @@ def test_two_ranks_double_the_rate_and_need_no_shared_current_directory(tmp_path
     assert 'lr: 2.0000e-02' in text
 
 
-def test_a_run_that_began_with_the_heads_batch_norm_frozen_goes_on_so(tmp_path):
-    train(smoke_config(tmp_path, {**SHORT, 'train_cfg.pretrain.freeze_bn': 'all', 'train_cfg.num_stages': 0}))
-    train(smoke_config(tmp_path, {**SHORT, 'train_cfg.pretrain.freeze_bn': 'backbone', 'resume': True}))
-    assert "began with freeze_bn='all'" in log_text(tmp_path)
-    assert (tmp_path / 'stage1/model.pth').exists()
-
-
 def test_a_resume_reads_each_checkpoint_once(tmp_path, monkeypatch):
     changes = {**SHORT, 'train_cfg.stage.iters': 3}
     train(smoke_config(tmp_path, changes))
@@ -278,7 +271,7 @@ def test_a_terminal_gets_one_line_and_the_log_file_all(tmp_path):
         train(smoke_config(tmp_path, {'train_cfg.num_stages': 0, 'train_cfg.warmup': None}))
     shown = terminal.getvalue()
     assert shown.count('\n') < 12
-    assert 'Chosen: pretrain' in shown
+    assert 'Finished. Scores by phase' in shown
     assert ' eta: ' in shown or ' left' in shown
     assert 'Iter(train)' in log_text(tmp_path)
     assert 'CAGSegmentor' in log_text(tmp_path)

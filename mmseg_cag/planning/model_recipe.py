@@ -113,7 +113,6 @@ def _loaders(given: Given, data: ModelData, plan: Plan, device: Device) -> Secti
     scored = {'dataset': data.sets.get('val', target)}
     labelled = {'labelled': data.sets['labelled']} if 'labelled' in data.sets else {}
     settings = {
-        'image_order': 'content',
         'train_dataloader': {'batch_size': plan.batch, 'num_workers': device.workers, 'dataset': source},
         'target_dataloader': {'batch_size': plan.batch, 'dataset': {'dataset': with_each(target, common), **labelled}},
         'val_dataloader': scored if 'val' in data.sets else None,

@@ -7,8 +7,8 @@ import torch
 
 from mmseg_cag.answers.choosing import choose_questions
 from mmseg_cag.answers.fitting import Observations, fit_correction
-from mmseg_cag.answers.judging import judge
 from mmseg_cag.answers.pool import Pool
+from mmseg_cag.answers.scoring import estimate_score
 from mmseg_cag.engine.assessment.estimate import too_thin
 from mmseg_cag.equations.correction import Prior, answer_log_likelihood, expected_ious, fit_answers, kernel_sum
 from mmseg_cag.equations.questions import most_informative, sample_pixels
@@ -89,12 +89,12 @@ def score(pool, fit, truth):
     return miou(fit.correction.on_rows(pool.descriptors, pool.logits[:, 0]).argmax(1), truth)
 
 
-def interviewed(pool, truth, rounds):
+def after_rounds(pool, truth, rounds):
     rows = torch.zeros(0).long()
     for _ in range(rounds + 1):
         seen = Observations(rows, truth[rows], rows >= 0)
         fit = fit_correction(pool, seen, 1)
-        rows = torch.cat([rows, torch.tensor(choose_questions(pool, seen, fit.belief, 20))])
+        rows = torch.cat([rows, torch.tensor(choose_questions(pool, seen, fit.posterior, 20))])
     assert len(rows.unique()) == len(rows)
     return seen, fit
 
@@ -102,18 +102,18 @@ def interviewed(pool, truth, rounds):
 @pytest.mark.parametrize('mistaken', [False, True])
 def test_answers_mend_a_mistake_spare_a_good_model_and_tell_the_score(mistaken):
     pool, truth = made_up(mistaken)
-    _, fit = interviewed(pool, truth, 4)
+    _, fit = after_rounds(pool, truth, 4)
     before, after = miou(pool.logits[:, 0].argmax(1), truth), score(pool, fit, truth)
     assert after > before + (15 if mistaken else -1)
-    found = judge(pool, fit, too_thin(''), 'abc')
+    found = estimate_score(pool, fit, too_thin(''), 'abc')
     assert found.expected.overall.low <= after <= found.expected.overall.high
     assert found.summary('pretrain')['adapting']['low'] > 0
-    assert mistaken or found.more_help is False
+    assert found.more_help is mistaken
 
 
-def test_no_answer_both_fits_and_vouches():
+def test_no_answer_both_fits_and_scores():
     pool, truth = made_up(True)
-    seen, fit = interviewed(pool, truth, 1)
+    seen, fit = after_rounds(pool, truth, 1)
     changed = Observations(
         seen.rows, torch.where(torch.arange(20) == 7, (seen.labels + 1) % 3, seen.labels), seen.asked
     )
@@ -124,7 +124,7 @@ def test_no_answer_both_fits_and_vouches():
 
 def test_pointed_out_mistakes_do_not_condemn_the_model():
     pool, truth = made_up(False)
-    seen, fit = interviewed(pool, truth, 1)
+    seen, fit = after_rounds(pool, truth, 1)
     wrong = (pool.logits[:, 0].argmax(1) != truth).nonzero()[:10, 0]
     rows = torch.cat([seen.rows, wrong])
     pointed = fit_correction(pool, Observations(rows, truth[rows], torch.arange(30) < 20), 1)

@@ -131,7 +131,7 @@ def test_a_bad_row_is_named_and_no_good_one_is_lost(run, capsys):
     assert (found.added, found.answers['count']) == (1, 64)
 
 
-def test_points_that_the_person_chose_mend_their_place_and_never_vouch(run, paired_run):
+def test_points_that_the_person_chose_mend_their_place_and_never_score(run, paired_run):
     image = paired_run / 'target/3.png'
     y, x = np.argwhere(blobs(103)[1] == 1).mean(0).astype(int)
     found = mmseg_cag.answer(run, [{'image': image, 'x': x, 'y': y, 'class': 'background'}])

@@ -19,9 +19,9 @@ from torch import Tensor
 
 from mmseg_cag.answers.choosing import ROUND
 from mmseg_cag.answers.images import Place
-from mmseg_cag.answers.interview import Interview
+from mmseg_cag.answers.learner import ActiveLearner
 from mmseg_cag.answers.tiles import Outputs, tiles_of
-from mmseg_cag.api.answering import open_interview
+from mmseg_cag.api.answering import open_learner
 from mmseg_cag.api.predicting import Segmenter
 from mmseg_cag.datasets.check import entries
 from mmseg_cag.datasets.transforms import load_label
@@ -61,32 +61,32 @@ def labels_of(info: Entry) -> np.ndarray:
 
 
 class Person:
-    def __init__(self, interview: Interview, infos: Sequence[Entry]) -> None:
+    def __init__(self, learner: ActiveLearner, infos: Sequence[Entry]) -> None:
         by_path = {os.path.realpath(info['img_path']): info for info in infos}
-        self.interview, self.random, places = interview, np.random.default_rng(0), interview.pool.places
-        paths = {image: os.path.realpath(interview.images.paths[image]) for image in set(places[:, 0].tolist())}
+        self.learner, self.random, places = learner, np.random.default_rng(0), learner.pool.places
+        paths = {image: os.path.realpath(learner.images.paths[image]) for image in set(places[:, 0].tolist())}
         self.labels = {image: labels_of(by_path[path]) for image, path in paths.items()}
         self.truth = np.array([self.labels[image][row, column] for image, row, column in places.tolist()])
 
     def answer(self, place: Place, asked: bool = True) -> Answer:
-        labels, classes = self.labels[place.image], self.interview.classes
+        labels, classes = self.labels[place.image], self.learner.classes
         seen = np.clip(place[1:] + self.random.integers(-_BESIDE, _BESIDE + 1, 2), 0, np.array(labels.shape) - 1)
         label = labels[tuple(seen)]
         if label != IGNORE and self.random.random() < _SLIPS:
             label = self.random.integers(len(classes))
-        return Answer(self.interview.images.point(place), None if label == IGNORE else classes[label], asked)
+        return Answer(self.learner.images.point(place), None if label == IGNORE else classes[label], asked)
 
     def pick(self, chances: np.ndarray, count: int) -> list[Place]:
-        pool = self.interview.pool
+        pool = self.learner.pool
         chances = chances.astype(float)
-        chances[self.interview.observations().rows.numpy()] = 0
+        chances[self.learner.observations().rows.numpy()] = 0
         return list(map(pool.place, self.random.choice(len(pool), count, replace=False, p=chances / chances.sum())))
 
     def round(self, way: str, count: int) -> list[Answer]:
-        interview, pool = self.interview, self.interview.pool
+        learner, pool = self.learner, self.learner.pool
         if way == 'questions':
-            return list(map(self.answer, interview.questions(count)))
-        predicted = interview.fit().correction.on_rows(pool.descriptors, pool.logits[:, 0]).argmax(1).numpy()
+            return list(map(self.answer, learner.questions(count)))
+        predicted = learner.fit().correction.on_rows(pool.descriptors, pool.logits[:, 0]).argmax(1).numpy()
         weights = pool.weights.numpy()
         if way == 'random':
             return list(map(self.answer, self.pick(weights / np.bincount(predicted, weights)[predicted], count)))
@@ -104,12 +104,12 @@ class Validation:
     logits: Tensor
 
     @classmethod
-    def of(cls, interview: Interview, infos: Sequence[Entry]) -> 'Validation':
+    def of(cls, learner: ActiveLearner, infos: Sequence[Entry]) -> 'Validation':
         infos = [infos[place] for place in evenly(len(infos), _SCORED_IMAGES)]
         random, columns = torch.Generator().manual_seed(0), []
         for info in infos:
-            [tile] = tiles_of(interview.predictor, info['img_path'], 0)
-            outputs, labels = Outputs.of(interview.predictor.model, tile), torch.tensor(labels_of(info)).long()
+            [tile] = tiles_of(learner.predictor, info['img_path'], 0)
+            outputs, labels = Outputs.of(learner.predictor.model, tile), torch.tensor(labels_of(info)).long()
             known = (labels != IGNORE).nonzero()
             drawn = known[torch.randint(len(known), [_DRAWN_AN_IMAGE], generator=random)]
             pairs = labels[tuple(drawn.T)] * IGNORE + outputs.logits_at(drawn).argmax(1)
@@ -117,7 +117,7 @@ class Validation:
             rows = torch.multinomial(chances, _SCORED_PIXELS // len(infos), True, generator=random)
             chosen = drawn[rows]
             weights = len(known) * chances.mean() / chances[rows]
-            descriptors = interview.pool.descriptor(outputs.features_at(chosen))
+            descriptors = learner.pool.descriptor(outputs.features_at(chosen))
             columns.append((labels[tuple(chosen.T)], weights, descriptors, outputs.logits_at(chosen)))
         return cls(*map(torch.cat, zip(*columns, strict=True)))
 
@@ -132,18 +132,18 @@ class Validation:
 
 
 def simulate(person: Person, validation: Validation, way: str, draw: int) -> Iterator[Stored]:
-    interview, person.random = person.interview, np.random.default_rng(draw)
-    interview.replace_answers([])
+    learner, person.random = person.learner, np.random.default_rng(draw)
+    learner.replace_answers([])
     # Only the questions depend much on the latest fit, so the other ways go from one count to the next.
     for before, count in itertools.pairwise(
         [0, *(range(ROUND, COUNTS[-1] + 1, ROUND) if way == 'questions' else COUNTS)]
     ):
-        interview.record(person.round(way, count - before))
+        learner.record(person.round(way, count - before))
         if count in COUNTS:
-            row = {'way': way, 'draw': draw, 'mIoU': validation.score(interview.fit().correction)}
+            row = {'way': way, 'draw': draw, 'mIoU': validation.score(learner.fit().correction)}
             if way == 'questions' and count in JUDGED:
-                outcome = interview.outcome()
-                row |= {'expected': outcome.expected.summary(), **outcome.answers}
+                result = learner.result()
+                row |= {'expected': result.expected.summary(), **result.answers}
             yield {**row, 'count': count}
 
 
@@ -155,11 +155,11 @@ def measure(shift: Shift, run: Path, folder: Path, draws: int) -> Stored:
         return found
     if not folder.exists():
         shutil.copytree(run, folder, copy_function=os.link)  # the product replaces files, and never edits one
-    with open_interview(folder) as interview:
-        segmenter = interview.predictor
+    with open_learner(folder) as learner:
+        segmenter = learner.predictor
         assert isinstance(segmenter, Segmenter)
-        person = Person(interview, labelled(segmenter, shift.target))
-        validation = Validation.of(interview, labelled(segmenter, shift.val))
+        person = Person(learner, labelled(segmenter, shift.target))
+        validation = Validation.of(learner, labelled(segmenter, shift.val))
         rows = [row for way in WAYS for draw in range(draws) for row in simulate(person, validation, way, draw)]
     write_json(path, found := {'draws': draws, 'before': validation.score(), 'rows': rows})
     return found

@@ -11,9 +11,9 @@ from .pool import Pool
 
 ROUND = 20
 _TARGETS, _CANDIDATES = 1200, 600
-_LEAST_INFORMATION = 0.1  # of a point that was asked, so that the belief's doubt there does not draw the next question
+_LEAST_INFORMATION = 0.1  # of a point that was asked, so that the doubt left there does not draw the next question
 # A model may be sure and wrong. So some questions go to typical points, as if it were this many times less sure.
-_DISTRUST = 8
+_EXPLORING_TEMPERATURE = 8
 _TYPICAL_AT_FIRST, _TYPICAL_LATER = 6, 1  # of a round
 
 
@@ -41,13 +41,13 @@ def _choose(pool: Pool, logits: Tensor, taken: list[int], count: int) -> list[in
     return candidates[most_informative(covariance, with_targets, 1 / worth, answered, count)].tolist()
 
 
-def choose_questions(pool: Pool, seen: Observations, belief: Correction, count: int) -> list[int]:
+def choose_questions(pool: Pool, seen: Observations, posterior: Correction, count: int) -> list[int]:
     """Rows of the pool. A "can't tell" keeps further questions away from its kind of point."""
-    logits = belief.on_rows(pool.descriptors[:, None], pool.logits)
+    logits = posterior.on_rows(pool.descriptors[:, None], pool.logits)
     taken, asked = seen.rows.tolist(), int(seen.asked.sum())
     for start in range(asked, asked + count, ROUND):
         numbers = range(start, min(start + ROUND, asked + count))
         typical = sum(number < _TYPICAL_AT_FIRST or number % ROUND < _TYPICAL_LATER for number in numbers)
-        taken += _choose(pool, logits / _DISTRUST, taken, typical)
+        taken += _choose(pool, logits / _EXPLORING_TEMPERATURE, taken, typical)
         taken += _choose(pool, logits, taken, len(numbers) - typical)
     return taken[len(seen) :]

@@ -48,9 +48,9 @@ class Observations:
 @dataclass(frozen=True)
 class Fit:
     correction: Correction  # what the model predicts with
-    belief: Correction  # its probabilities, before they are tilted, and without the pointed-out mistakes
-    vouching: Observations  # the answers to questions
-    held_out: Tensor  # (vouching, neighbours, C): each one's logits, under a belief that was fitted without it
+    posterior: Correction  # its probabilities, before they are tilted, and without the pointed-out mistakes
+    validation: Observations  # the answers to questions, which the score is cross-validated on
+    held_out: Tensor  # (validation, neighbours, C): each one's logits, under a posterior that was fitted without it
     progress: float  # in nats, how much better than the uncorrected model it foresaw the later half of the answers
 
 
@@ -85,14 +85,14 @@ def _from_questions(pool: Pool, given: Observations, temperature: float) -> Fit:
         sums = [KernelSum(descriptors, strength * fits.coefficients[0], _TERMS)]
         return Correction(pool.descriptor, fits.scale[0] / temperature, strength * (fits.bias[0] + tilt), sums)
 
-    belief, (evidence, halfway) = correction(1, 0), fits.evidence[:2].tolist()
-    probabilities = belief.on_rows(pool.descriptors, pool.logits[:, 0]).softmax(1)
+    posterior, (evidence, halfway) = correction(1, 0), fits.evidence[:2].tolist()
+    probabilities = posterior.on_rows(pool.descriptors, pool.logits[:, 0]).softmax(1)
     ious = expected_ious(probabilities, probabilities.argmax(1), pool.weights)
     # A class that no answer names may be absent, and then a single pixel of it would cost its whole score.
     tilt = -_TILT * ious.clamp(min=_LEAST_IOU).log() * (torch.bincount(given.labels, minlength=classes) > 0)
     strength = min(count / _AMPLE_ANSWERS + evidence / _AMPLE_EVIDENCE, 1)
     held_out = fits.around[2 + folds, order][given.asked]
-    return Fit(correction(strength, tilt), belief, given[given.asked], held_out, evidence - halfway)
+    return Fit(correction(strength, tilt), posterior, given[given.asked], held_out, evidence - halfway)
 
 
 def fit_correction(pool: Pool, seen: Observations, temperature: float) -> Fit:

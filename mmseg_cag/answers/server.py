@@ -13,7 +13,7 @@ from bottle import Bottle, HTTPError, HTTPResponse, abort, request, response
 
 from ..errors import CAGError
 from ..records import Stored
-from .sitting import Sitting
+from .controller import PageController
 
 HOST = '127.0.0.1'
 _PAGE = {'index.html': 'text/html', 'page.css': 'text/css', 'page.js': 'text/javascript'}
@@ -40,7 +40,7 @@ class PageServer(socketserver.ThreadingMixIn, WSGIServer):
     def __init__(self, port: int) -> None:
         """It takes the port at once, so that a taken one is reported before the images are prepared."""
         self.secret, self.turns = secrets.token_urlsafe(24), threading.Lock()
-        self.sitting: Sitting
+        self.controller: PageController
         try:
             super().__init__((HOST, port), _Handler)
         except (OSError, OverflowError) as error:
@@ -87,14 +87,14 @@ def _application(server: PageServer) -> Bottle:
     @app.get(f'{root}/state')
     def state() -> Stored:
         with server.turns:
-            return server.sitting.state()
+            return server.controller.state()
 
     @app.get(f'{root}/<kind>/<index:int>')
     def picture(kind: str, index: int) -> bytes:
         response.content_type = 'image/jpeg'
-        return server.sitting.picture(kind, index) or abort(HTTPStatus.NOT_FOUND, 'There is no such picture.')
+        return server.controller.picture(kind, index) or abort(HTTPStatus.NOT_FOUND, 'There is no such picture.')
 
-    @app.post(f'{root}/<action:re:{"|".join(Sitting.ACTIONS)}>')
+    @app.post(f'{root}/<action:re:{"|".join(PageController.ACTIONS)}>')
     def act(action: str) -> Stored:
         try:
             given = dict(json.loads(request.body.read() if 0 <= request.content_length <= _MOST_BYTES else b''))
@@ -102,7 +102,7 @@ def _application(server: PageServer) -> Bottle:
             abort(HTTPStatus.BAD_REQUEST, 'The request is no short JSON object. Reload the page.')
         try:
             with server.turns:
-                return server.sitting.act(action, given)
+                return server.controller.act(action, given)
         except CAGError as error:
             raise HTTPError(HTTPStatus.BAD_REQUEST, str(error)) from error
 

@@ -5,14 +5,14 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..answers import table
 from ..answers.choosing import ROUND
+from ..answers.controller import PageController
 from ..answers.images import TargetImages
-from ..answers.interview import Interview, note_unusable, usable_answers
+from ..answers.learner import ActiveLearner, note_unusable, usable_answers
 from ..answers.pool import Pool, gather_pool, read_pool, with_places, write_pool
-from ..answers.server import PageServer
-from ..answers.sitting import Sitting
 from ..engine.assessment.estimate import expect, too_thin
 from ..errors import CAGError, raise_faults
 from ..networks.encoder import cache_features
@@ -26,6 +26,9 @@ from ..storage.locks import try_lock
 from ..storage.work_dir import WorkDir
 from .predicting import Segmenter
 from .trained import finished_phases, load_config, uncorrected_phase
+
+if TYPE_CHECKING:
+    from ..answers.server import PageServer
 
 Folder = str | os.PathLike[str]
 Rows = Iterable[Mapping[str, object]]
@@ -74,13 +77,13 @@ class _Run:
             write_pool(path, pool, origin)
         return pool
 
-    def interview(self) -> Interview:
+    def learner(self) -> ActiveLearner:
         note_unusable(self.stored, self.images, self.classes)
         first = finished_phases(self.files)[0]
         earlier = None if first == self.base else first
         reviewer = self.segmenter.reviewer
         label_free = expect(reviewer.evidence, reviewer.source_only) if reviewer.evidence else too_thin('it has none')
-        return Interview(
+        return ActiveLearner(
             files=self.files,
             images=self.images,
             stored=self.stored,
@@ -107,10 +110,10 @@ def _opened(work_dir: Folder) -> Iterator[_Run]:
 
 
 @contextlib.contextmanager
-def open_interview(work_dir: Folder) -> Iterator[Interview]:
-    """For many rounds in one process. Nothing but the answers is written until ``Interview.save``."""
+def open_learner(work_dir: Folder) -> Iterator[ActiveLearner]:
+    """For many rounds in one process. Nothing but the answers is written until ``ActiveLearner.save``."""
     with _opened(work_dir) as run:
-        yield run.interview()
+        yield run.learner()
 
 
 def _refuse_to_lose(path: Path, run: _Run) -> None:
@@ -132,7 +135,7 @@ def ask(work_dir: Folder, count: int = ROUND, out: Folder | None = None) -> list
     with _opened(work_dir) as run:
         if out is not None and Path(out).is_file() and Path(out).stat().st_size:
             _refuse_to_lose(Path(out), run)
-        points = list(map(run.images.point, run.interview().questions(count)))
+        points = list(map(run.images.point, run.learner().questions(count)))
         if len(points) < count:
             note(f'warning: only {len(points)} points are left to ask about.')
         run.keep(AnswerFile(run.stored.answers, list(dict.fromkeys([*points, *run.stored.questions]))))
@@ -160,22 +163,24 @@ def answer(
             cure = 'Fill in the column `class`' if rows else 'Run `mmseg-cag ask` first'
             raise CAGError(f'{run.files.root} has no answers yet, and none were given. {cure}.')
         run.keep(run.stored.with_answers(found.answers))
-        interview = run.interview()
-        interview.save(outcome := interview.outcome())
+        learner = run.learner()
+        learner.save(result := learner.result())
     if strict:
         raise_faults(found.faults, shown=len(found.faults))
     added = len(set(run.stored.answers) - known)
-    return Answered(added, found.blank, outcome.answers, outcome.expected.summary(), found.faults)
+    return Answered(added, found.blank, result.answers, result.expected.summary(), found.faults)
 
 
-def serve(work_dir: Folder, port: int = 0, ready: Callable[[PageServer], None] | None = None) -> Stored:
+def serve(work_dir: Folder, port: int = 0, ready: Callable[['PageServer'], None] | None = None) -> Stored:
     """Serve the page until Ctrl+C or the server's ``shutdown``. Returns ``answers`` as ``summary.json`` then has them.
 
     Args:
         ready: Is given the server once it can be used. By default its address is printed.
     """
-    with PageServer(port) as server, open_interview(work_dir) as interview:
-        server.sitting = Sitting(interview)
+    from ..answers.server import PageServer  # here, so that no other command imports Bottle
+
+    with PageServer(port) as server, open_learner(work_dir) as learner:
+        server.controller = PageController(learner)
         with contextlib.suppress(KeyboardInterrupt):
             if ready is None:
                 print(server.address, flush=True)
@@ -183,8 +188,8 @@ def serve(work_dir: Folder, port: int = 0, ready: Callable[[PageServer], None] |
                 ready(server)
             server.serve_forever()
         with server.turns:
-            server.sitting.close()
-            outcome = interview.outcome()
-            if interview.files.answers.exists():
-                interview.save(outcome)
-    return outcome.answers
+            server.controller.close()
+            result = learner.result()
+            if learner.files.answers.exists():
+                learner.save(result)
+    return result.answers

@@ -11,11 +11,11 @@ from ..engine.assessment.evidence import Evidence
 from ..engine.assessment.groups import Group, describe_groups
 from ..engine.assessment.measurement import on_grid
 from ..records import Stored
-from .outcome import MEANING, adapting, grade, in_words, quality
+from .cards import MEANING, adapting, grade, in_words, quality
 from .record import PhaseRecord, RunRecord
 
 _LEAST_TRUSTED, _TYPICAL = 3, 3
-_DOUBTFUL = 0.7  # where the belief in the predicted class is lower
+_DOUBTFUL = 0.7  # where the probability of the predicted class is lower
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def more_answers(answers: Stored) -> tuple[str, str]:
     return 'Probably little', 'The corrected model foresaw your later answers hardly better than the uncorrected one.'
 
 
-def outcome_cards(expected: Stored, answers: Stored) -> list[Card]:
+def answer_cards(expected: Stored, answers: Stored) -> list[Card]:
     cards = {
         'How good is it?': quality(expected, answers),
         'Would more answers help?': more_answers(answers),

@@ -1,4 +1,4 @@
-"""The score that rests on answers. Each answer tests a belief that was fitted without it."""
+"""The score that rests on answers. Each answer tests a posterior that was fitted without it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,9 +25,9 @@ _MISFIT, _CLASS_MISFIT, _GAIN_MISFIT = 2.0, 6.0, 1.3
 
 
 @dataclass(frozen=True)
-class Judgement:
+class ScoreEstimate:
     expected: Expectation
-    vouching: int = 0  # the answers that it rests on
+    count: int = 0  # the answers that it rests on
     adapting: tuple[float, float] | None = None  # the gain over the run's first phase, and the half-width of its range
     more_help: bool | None = None  # None while it is too early to tell
 
@@ -37,7 +37,7 @@ class Judgement:
             gain, half_width = self.adapting
             ends = {'mIoU': gain, 'low': gain - half_width, 'high': gain + half_width}
             adapting = {'over': first, **{key: round(value, 1) for key, value in ends.items()}}
-        return {'vouching': self.vouching, 'adapting': adapting, 'more_help': self.more_help}
+        return {'vouching': self.count, 'adapting': adapting, 'more_help': self.more_help}
 
 
 def _drawn_ious(pool: Pool, fit: Fit) -> tuple[Tensor, Tensor]:
@@ -47,12 +47,12 @@ def _drawn_ious(pool: Pool, fit: Fit) -> tuple[Tensor, Tensor]:
     descriptors, logits, weights = pool.descriptors[rows], pool.logits[rows, 0], pool.weights[rows]
     now = fit.correction.on_rows(descriptors, logits).argmax(1)
     predictions = [now, *others[rows].T]
-    belief, ious = fit.belief.on_rows(descriptors, logits)[:, None], []
-    for parameters in judges(fit.held_out, others[fit.vouching.rows], fit.vouching.labels, _DRAWS):
-        truth = judged_logits(parameters, belief, others[rows])[:, 0].softmax(1)
+    posterior, ious = fit.posterior.on_rows(descriptors, logits)[:, None], []
+    for parameters in judges(fit.held_out, others[fit.validation.rows], fit.validation.labels, _DRAWS):
+        truth = judged_logits(parameters, posterior, others[rows])[:, 0].softmax(1)
         ious.append(torch.stack([expected_ious(truth, predicted, weights) for predicted in predictions]))
     # mIoU leaves out a class that is neither there nor predicted. One answer alone may be a slip.
-    named, predicted = (torch.bincount(part, minlength=logits.shape[1]) for part in (fit.vouching.labels, now))
+    named, predicted = (torch.bincount(part, minlength=logits.shape[1]) for part in (fit.validation.labels, now))
     return 100 * torch.stack(ious), (named > 1) | (predicted > 0)
 
 
@@ -66,10 +66,10 @@ def _combined(corrected: Tensor, before: Tensor, misfit: float, label_free: Rang
     return Range.around(value, _FOUR_IN_FIVE * (variance + misfit**2) ** 0.5)
 
 
-def judge(pool: Pool, fit: Fit, label_free: Expectation, classes: Sequence[str]) -> Judgement:
+def estimate_score(pool: Pool, fit: Fit, label_free: Expectation, classes: Sequence[str]) -> ScoreEstimate:
     """With too few answers to questions, the label-free score stands."""
-    if len(fit.vouching) < LEAST_ANSWERS:
-        return Judgement(label_free)
+    if len(fit.validation) < LEAST_ANSWERS:
+        return ScoreEstimate(label_free)
     ious, counted = _drawn_ious(pool, fit)
     corrected, before, first = ious[..., counted].mean(2).T
     trusted = not label_free.failed  # the rule was fitted to models that work
@@ -83,14 +83,14 @@ def judge(pool: Pool, fit: Fit, label_free: Expectation, classes: Sequence[str])
     }
     lost = [name for name, score in by_class.items() if score.value < FAILING_CLASS]
     failed = overall.value < FAILING
-    sentence = f'Expected mIoU {overall}, judged on {len(fit.vouching)} answers.'
+    sentence = f'Expected mIoU {overall}, judged on {len(fit.validation)} answers.'
     if lost:
         sentence += f' Probably failed, or absent from the target: {", ".join(lost)}.'
     gains = before - first
     adapting = float(gains.mean()), _FOUR_IN_FIVE * (float(gains.var()) + _GAIN_MISFIT**2) ** 0.5
     expected = Expectation(sentence, overall, by_class, failed, lost)
-    more_help = fit.progress > _WORTHWHILE if len(fit.vouching) >= _LEAST_FOR_A_TREND else None
-    return Judgement(expected, len(fit.vouching), adapting, more_help)
+    more_help = fit.progress > _WORTHWHILE if len(fit.validation) >= _LEAST_FOR_A_TREND else None
+    return ScoreEstimate(expected, len(fit.validation), adapting, more_help)
 
 
 def mean_confidence(pool: Pool, correction: Correction) -> float:

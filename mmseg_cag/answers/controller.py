@@ -9,13 +9,13 @@ import torch
 from ..errors import CAGError
 from ..formats.annotations import is_background
 from ..records import Stored
-from ..report.outcome import outcome_cards
+from ..report.cards import answer_cards
 from ..report.pictures import css_colour
 from ..storage.answers import Answer
-from .album import Album
 from .choosing import ROUND
 from .images import Place
-from .interview import Interview
+from .learner import ActiveLearner
+from .picture_cache import PictureCache
 
 _SHOWN = 3
 
@@ -28,13 +28,13 @@ class _Step:
     questions: list[Place]
 
 
-class Sitting:
+class PageController:
     """One run of the server. It is not thread-safe, but for :meth:`picture`."""
 
     ACTIONS = ('answer', 'mistake', 'undo', 'continue')
 
-    def __init__(self, interview: Interview) -> None:
-        self.interview, self.album = interview, Album(interview.predictor, interview.pool, interview.images)
+    def __init__(self, learner: ActiveLearner) -> None:
+        self.learner, self.cache = learner, PictureCache(learner.predictor, learner.pool, learner.images)
         self._steps: list[_Step] = []
         self._review: Stored | None = None
         self._turn = 0  # counts the changes, so that a second tab cannot answer a question that it does not show
@@ -44,24 +44,24 @@ class Sitting:
         torch.optim.LBFGS([torch.zeros(1)])  # torch imports for a second at its first optimiser, so not at a review
 
     def _next_round(self) -> list[Place]:
-        asked = sum(answer.asked for answer in self.interview.stored.answers)
-        return self.interview.questions(ROUND - asked % ROUND)
+        asked = sum(answer.asked for answer in self.learner.stored.answers)
+        return self.learner.questions(ROUND - asked % ROUND)
 
     def state(self) -> Stored:
         classes = [
             {'name': name, 'colour': css_colour(rgb), 'clear': is_background(name)}
-            for name, rgb in zip(self.interview.classes, self.album.palette, strict=True)
+            for name, rgb in zip(self.learner.classes, self.cache.palette, strict=True)
         ]
         failure = self._saved.exception() if self._saved.done() else None
         if not self._questions and self._review is None:
-            self._look_back()
+            self._start_review()
         return {
             'turn': self._turn,
             'classes': classes,
-            'count': len(self.interview.stored.answers),
+            'count': len(self.learner.stored.answers),
             'undoable': bool(self._steps),
             'questions': [
-                {'tile': self.album.describe(self.album.page_of(place)), 'row': place.row, 'column': place.column}
+                {'tile': self.cache.describe(self.cache.page_of(place)), 'row': place.row, 'column': place.column}
                 for place in self._questions
             ],
             'review': self._review,
@@ -69,7 +69,7 @@ class Sitting:
         }
 
     def picture(self, kind: str, index: int) -> bytes | None:
-        return self.album.pictures.get((kind, index))
+        return self.cache.pictures.get((kind, index))
 
     def act(self, action: str, request: Mapping[str, object]) -> Stored:
         """The state afterwards. A request that was made from an earlier state changes nothing."""
@@ -81,7 +81,7 @@ class Sitting:
         elif action == 'mistake':
             self._mistake(request)
         elif action == 'undo' and self._steps:
-            self.interview.replace_answers(self._steps[-1].answers)
+            self.learner.replace_answers(self._steps[-1].answers)
             self._questions, self._review = self._steps.pop().questions, None
         elif action == 'continue':
             self._review = None
@@ -89,36 +89,36 @@ class Sitting:
         return self.state()
 
     def _class_in(self, request: Mapping[str, object]) -> str | None:
-        classes = self.interview.classes
+        classes = self.learner.classes
         return None if request.get('class', '') is None else classes[_number(request, 'class', range(len(classes)))]
 
     def _record(self, place: Place, name: str | None, asked: bool) -> None:
-        step = _Step(list(self.interview.stored.answers), self._questions)
-        self.interview.record([Answer(self.interview.images.point(place), name, asked)])
+        step = _Step(list(self.learner.stored.answers), self._questions)
+        self.learner.record([Answer(self.learner.images.point(place), name, asked)])
         self._steps.append(step)
 
     def _mistake(self, request: Mapping[str, object]) -> None:
-        preview = self.album.previews.get(_number(request, 'tile', range(len(self.album.pages))))
+        preview = self.cache.previews.get(_number(request, 'tile', range(len(self.cache.pages))))
         if preview is None or self._review is None:
             raise CAGError('Point at a mistake in one of the predictions that are shown.')
         rows, columns = (range(span.start, span.stop) for span in preview.tile.area)
         place = Place(preview.tile.image, _number(request, 'row', rows), _number(request, 'column', columns))
         self._record(place, self._class_in(request), asked=False)
-        self.interview.add_place(place, preview.tile, preview.outputs)
-        self._look_back()
+        self.learner.add_place(place, preview.tile, preview.outputs)
+        self._start_review()
 
-    def _look_back(self) -> None:
-        outcome, asked = self.interview.outcome(), sum(answer.asked for answer in self.interview.stored.answers)
-        indices, first = list(self.album.previews), _SHOWN * (asked // ROUND)
+    def _start_review(self) -> None:
+        result, asked = self.learner.result(), sum(answer.asked for answer in self.learner.stored.answers)
+        indices, first = list(self.cache.previews), _SHOWN * (asked // ROUND)
         shown = [indices[(first + step) % len(indices)] for step in range(min(_SHOWN, len(indices)))]
         previews = []
         for index in shown:
-            self.album.draw_after(index, outcome.correction)
+            self.cache.draw_after(index, result.correction)
             addresses = {'before': f'before/{index}', 'after': f'after/{index}?{self._turn}'}
-            previews.append({'tile': self.album.describe(index), **addresses})
-        self._review = {'cards': outcome_cards(outcome.expected.summary(), outcome.answers), 'previews': previews}
+            previews.append({'tile': self.cache.describe(index), **addresses})
+        self._review = {'cards': answer_cards(result.expected.summary(), result.answers), 'previews': previews}
         self._questions = self._next_round()
-        self._saved = self._saver.submit(self.interview.save, outcome)
+        self._saved = self._saver.submit(self.learner.save, result)
 
     def close(self) -> None:
         """Wait for the model that is being written."""

@@ -49,7 +49,7 @@ def _jpeg(photo: np.ndarray) -> bytes:
     return cv2.imencode('.jpg', photo[..., ::-1], _JPEG)[1].tobytes()
 
 
-class Album:
+class PictureCache:
     """A page for each tile that questions come from. A few of them also show predictions."""
 
     def __init__(self, predictor: Predictor, pool: Pool, images: TargetImages) -> None:

@@ -20,13 +20,13 @@ from ..storage.work_dir import CORRECTED, WorkDir
 from .choosing import choose_questions
 from .fitting import Fit, Observations, fit_correction
 from .images import Place, TargetImages
-from .judging import judge, mean_confidence
 from .pool import Pool
+from .scoring import estimate_score, mean_confidence
 from .tiles import Outputs, Predictor, Tile
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CorrectionResult:
     correction: Correction | None  # None while no class has been named
     expected: Expectation
     answers: Stored  # as summary.json has them
@@ -35,7 +35,9 @@ class Outcome:
 
 
 @dataclass
-class Interview:
+class ActiveLearner:
+    """Pool-based active learning on single pixels: it chooses questions, takes answers and fits the correction."""
+
     files: WorkDir
     images: TargetImages
     stored: AnswerFile
@@ -80,23 +82,23 @@ class Interview:
 
     def questions(self, count: int) -> list[Place]:
         """The same for the same answers. There are fewer where the pool has run out."""
-        return list(map(self.pool.place, choose_questions(self.pool, self.observations(), self.fit().belief, count)))
+        return list(map(self.pool.place, choose_questions(self.pool, self.observations(), self.fit().posterior, count)))
 
-    def outcome(self) -> Outcome:
-        seen, judgement = self.observations(), judge(self.pool, self.fit(), self.label_free, self.classes)
+    def result(self) -> CorrectionResult:
+        seen, estimate = self.observations(), estimate_score(self.pool, self.fit(), self.label_free, self.classes)
         answers = {
             'count': int(seen.named.sum()),
             'cannot_tell': int((~seen.named).sum()),
-            **judgement.summary(self.first),
+            **estimate.summary(self.first),
         }
         if not answers['count']:
-            return Outcome(None, judgement.expected, answers, self.calibration, self.stored.digest)
-        correction, overall = self.fit().correction, judgement.expected.overall
+            return CorrectionResult(None, estimate.expected, answers, self.calibration, self.stored.digest)
+        correction, overall = self.fit().correction, estimate.expected.overall
         offset = None if overall is None else overall.value - mean_confidence(self.pool, correction)
         calibration = dataclasses.replace(self.calibration, temperature=1, offset=offset)
-        return Outcome(correction, judgement.expected, answers, calibration, self.stored.digest)
+        return CorrectionResult(correction, estimate.expected, answers, calibration, self.stored.digest)
 
-    def save(self, outcome: Outcome) -> None:
+    def save(self, result: CorrectionResult) -> None:
         """``result.json`` comes after the model, and is what puts it to use."""
         files, base = self.files, self.phase
         if corrected_result(files, base).get('answers', {}).get('trained_on'):
@@ -104,14 +106,14 @@ class Interview:
                 'warning: the corrected model came from `answer --train`, and now gives way to a correction of the '
                 f"run's own model. The trained networks stay in {files.answers.with_name('trained')}."
             )
-        result: Stored = {'base': base, 'digest': outcome.digest, 'answers': outcome.answers}
-        if outcome.correction is not None:
+        record: Stored = {'base': base, 'digest': result.digest, 'answers': result.answers}
+        if result.correction is not None:
             checkpoint = read_checkpoint(files.model(base))
-            state = with_correction(checkpoint['state_dict'], outcome.correction)
+            state = with_correction(checkpoint['state_dict'], result.correction)
             save_checkpoint(files.model(CORRECTED), state, checkpoint['meta'])
-            result |= {'expected': outcome.expected.summary(), 'calibration': plain(vars(outcome.calibration))}
-        write_json(files.result(CORRECTED), result)
-        if outcome.correction is None:
+            record |= {'expected': result.expected.summary(), 'calibration': plain(vars(result.calibration))}
+        write_json(files.result(CORRECTED), record)
+        if result.correction is None:
             files.model(CORRECTED).unlink(missing_ok=True)
         update_summary(files, base)
         write_report(files)

@@ -7,7 +7,7 @@ import contextlib
 import io
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import style
@@ -86,11 +86,15 @@ def histogram(counts: tuple[int, ...], limit: float, threshold: float) -> bytes:
 @lru_cache(16)
 def scatter(source: Rows, target: Rows, anchors: Rows) -> bytes:
     """Dots, rings and squares. Each row has x, y, and red, green and blue from 0 to 1."""
-    dots, rings, squares = (np.reshape(rows, (-1, 5)) for rows in (source, target, anchors))
+    markers: list[tuple[Rows, str, dict[str, Any]]] = [
+        (source, 'facecolors', {'s': 8, 'linewidths': 0}),
+        (target, 'edgecolors', {'s': 18, 'linewidths': 0.7, 'facecolors': 'none'}),
+        (anchors, 'facecolors', {'s': 80, 'marker': 's', 'edgecolors': 'black'}),
+    ]
     with _chart((4, 4), (0, 0, 1, 1)) as (axes, file):
-        axes.scatter(*dots.T[:2], s=8, facecolors=dots[:, 2:], linewidths=0, rasterized=True)
-        axes.scatter(*rings.T[:2], s=18, facecolors='none', edgecolors=rings[:, 2:], linewidths=0.7, rasterized=True)
-        axes.scatter(*squares.T[:2], s=80, marker='s', facecolors=squares[:, 2:], edgecolors='black')
+        for rows, coloured, look in markers:
+            points = np.reshape(rows, (-1, 5))
+            axes.scatter(points[:, 0], points[:, 1], rasterized=True, **look | {coloured: points[:, 2:]})
         axes.set_axis_off()
         axes.figure.set_facecolor('#f7f9fb')
     return file.getvalue()

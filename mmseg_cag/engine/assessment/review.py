@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from ...errors import DamagedFileError
-from ...inference import TiledModel
 from ...models.segmentor import UDASegmentor
-from ...records import Item, Stored
+from ...records import Stored
 from ...storage.checkpoints import weights_digest
 from ...storage.files import read_json
 from ...storage.model_file import is_model_file, read_description
@@ -23,7 +22,6 @@ from .estimate import expect
 from .evidence import Evidence, read_evidence, source_only_evidence
 from .measurement import FINAL, catching_features, distance_from, grid_for, on_grid
 
-_TILES = 4
 _STRANGE = 1.15  # times the distance of the furthest image that was seen
 
 
@@ -134,16 +132,6 @@ class Reviewer:
     def is_unfamiliar(self, cells: Tensor) -> bool | None:
         anchors, furthest = self.calibration.anchors, self.calibration.furthest
         return None if anchors is None or furthest is None else distance_from(anchors, cells) > _STRANGE * furthest
-
-    @torch.no_grad()
-    def review_item(self, item: Item) -> tuple[Review, Tensor]:
-        """The review of an image that is not being predicted, and (cells, D) of its features."""
-        labeller = TiledModel(self.model, members=self.model.predicting_members)
-        with self.watching() as watch:
-            for _, images in labeller.tiles(item, _TILES):
-                logits = labeller.logits(images)[0]
-                watch.add(logits, logits.max(0)[1].byte().cpu().numpy())
-            return watch.review(), torch.cat(watch.cells)
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[Watch]:

@@ -107,6 +107,17 @@ def test_a_curve_has_its_points_in_place_and_its_title_as_text():
     assert (ys - ys[0]) / (ys[1] - ys[0]) == pytest.approx([0, 1, 1.5, 0.5], abs=1e-3)
 
 
+@pytest.mark.parametrize('value', [0, np.nan, np.inf])
+def test_a_diverged_run_still_gets_its_charts(value):
+    points = ((value, value, 0, 0, 0),)
+    for chart in (
+        charts.curve('loss', (charts.Series('pretrain', 0, ((1, value), (2, value))),)),
+        charts.histogram((0, 0), value, value),
+        charts.scatter(points, (), points),
+    ):
+        assert ElementTree.fromstring(chart).tag.endswith('svg')
+
+
 def test_a_stored_verdict_is_shown_with_the_phase_that_it_chose(finished_run):
     run = shutil.copytree(finished_run, Path('run'))
     evidence = {'pretrain': dict(stability=71.2, agreement=60.0, drift=3.0, score=70.7)}

@@ -73,7 +73,7 @@ def bars(names: tuple[str, ...], values: tuple[float, ...]) -> bytes:
 @lru_cache(1024)
 def histogram(counts: tuple[int, ...], limit: float, threshold: float) -> bytes:
     """Bins from 0 to ``limit``. Those past the red line are active."""
-    edges = np.linspace(0, limit or 1, len(counts) + 1)
+    edges = np.linspace(0, limit if 0 < limit < np.inf else 1, len(counts) + 1)  # a diverged run has NaN
     with _chart((1.65, 0.3), (0, 0, 1, 1)) as (axes, file):
         axes.stairs(counts, edges, fill=True, color=_FAINT)
         axes.stairs(np.where(edges[:-1] + edges[1:] > 2 * threshold, counts, 0), edges, fill=True, color=INK)
@@ -94,7 +94,8 @@ def scatter(source: Rows, target: Rows, anchors: Rows) -> bytes:
     with _chart((4, 4), (0, 0, 1, 1)) as (axes, file):
         for rows, coloured, look in markers:
             points = np.reshape(rows, (-1, 5))
-            axes.scatter(points[:, 0], points[:, 1], rasterized=True, **look | {coloured: points[:, 2:]})
+            look[coloured] = points[:, 2:]
+            axes.scatter(points[:, 0], points[:, 1], rasterized=True, **look)
         axes.set_axis_off()
         axes.figure.set_facecolor('#f7f9fb')
     return file.getvalue()

@@ -19,7 +19,7 @@ from mmseg_cag.api.configs import load_config
 from mmseg_cag.api.existing_model import adapt_model
 from mmseg_cag.cli import main
 from mmseg_cag.equations.windows import Windows
-from mmseg_cag.models import segmentor
+from mmseg_cag.models import network
 from mmseg_cag.storage.answers import read_answers
 from mmseg_cag.storage.files import read_arrays
 
@@ -203,8 +203,8 @@ def test_the_work_dirs_of_the_releases_can_be_asked_about(release, name, tmp_pat
 
 def test_a_volume_and_a_scene_in_tiles(run, monkeypatch):
     tifffile = pytest.importorskip('tifffile')
-    monkeypatch.setattr(segmentor, 'WHOLE_PIXELS', 150 * 150)
-    monkeypatch.setattr(segmentor, 'LARGE_WINDOWS', Windows((128, 128), (16, 16)))
+    monkeypatch.setattr(network, 'WHOLE_PIXELS', 150 * 150)
+    monkeypatch.setattr(network, 'LARGE_WINDOWS', Windows((128, 128), (16, 16)))
     Path('mixed').mkdir()
     (stack, stack_labels), (scene, scene_labels) = zip(*map(blobs, (1, 2)), strict=True), blobs(3, side=200)
     tifffile.imwrite('mixed/stack.tif', np.stack(stack), photometric='rgb')

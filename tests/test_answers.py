@@ -163,10 +163,10 @@ def test_a_resumed_run_keeps_its_answers_until_its_model_changes(run, capsys):
     assert summary(run) == before
     resume(2)
     assert 'answers' not in summary(run)
-    assert mmseg_cag.load(run).phase == 'stage2'
+    assert mmseg_cag.load(run).trained.phase == 'stage2'
     assert 'not in the model yet' in capsys.readouterr().err
     assert mmseg_cag.answer(run).answers['count'] == 60
-    assert mmseg_cag.load(run).phase == 'corrected'
+    assert mmseg_cag.load(run).trained.phase == 'corrected'
 
 
 def test_files_of_a_later_release_or_damaged_ones_are_refused(run):

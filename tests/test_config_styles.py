@@ -15,6 +15,7 @@ from mmseg_cag.api.config_styles import as_cag_segmentor
 from mmseg_cag.api.configs import load_config
 from mmseg_cag.api.onnx_export import _pooled, export_onnx
 from mmseg_cag.api.predicting import Segmenter
+from mmseg_cag.api.trained import open_checkpoint
 
 NETWORK = """
 model = dict(
@@ -98,7 +99,7 @@ def test_onnx_of_a_plain_pspnet_agrees_with_mmseg():
     plain = MODELS.build(cfg.model).eval()
     torch.save({'state_dict': plain.state_dict(), 'meta': {'dataset_meta': {'classes': BLOB_CLASSES}}}, 'model.pth')
     cfg.model = as_cag_segmentor(cfg.model)
-    session = onnxruntime.InferenceSession(export_onnx(Segmenter(cfg, Path('model.pth')), Path('out')))
+    session = onnxruntime.InferenceSession(export_onnx(Segmenter(open_checkpoint(cfg, Path('model.pth'))), Path('out')))
     image = torch.from_numpy(blobs(0, 104)[0][:72]).permute(2, 0, 1)[None].float()
     wanted = plain.encode_decode(image.flip(1), [{'img_shape': (72, 104)}]).argmax(1).numpy()
     assert len(np.unique(wanted)) > 1

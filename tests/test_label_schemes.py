@@ -17,8 +17,9 @@ from mmseg_cag import CAGError
 from mmseg_cag.cli import build_parser, main
 from mmseg_cag.datasets.check import entries
 from mmseg_cag.formats.predictions import write_label_picture
-from mmseg_cag.planning.given_model import Given, labelled_folder
+from mmseg_cag.planning.given_model import labelled_folder
 from mmseg_cag.planning.label_flags import LabelFlags
+from mmseg_cag.storage.trained_model import TrainedModel
 
 SMALL = Path(__file__).parent / 'release3/small'
 TRUTH = [blobs(100 + index)[1] for index in range(3)]
@@ -48,7 +49,7 @@ def scored(options, **flags):
     """The entries that `score` makes of ``truth``, for a run whose source has these ``options``."""
     metainfo, steps = dict(classes=BLOB_CLASSES, palette=PALETTE), [dict(type='LoadImageFromFile')]
     source = dict(type='FolderDataset', data_prefix=dict(seg_map_path='gone'), pipeline=steps, **options)
-    given = Given(Config(dict(train_dataloader=dict(dataset=source), test_pipeline=steps)), Path(), metainfo)
+    given = TrainedModel(Config(dict(train_dataloader=dict(dataset=source), test_pipeline=steps)), Path(), metainfo)
     found = labelled_folder(given, 'target', 'truth', False, LabelFlags(**flags), some=True)
     return entries(DATASETS.build(dict(type='FolderDataset', metainfo=metainfo, **found)))
 

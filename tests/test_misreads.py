@@ -16,7 +16,7 @@ from PIL import Image
 import mmseg_cag
 from mmseg_cag import CAGError
 from mmseg_cag.api.initialising import init
-from mmseg_cag.api.trained import load_config
+from mmseg_cag.api.trained import open_trained
 from mmseg_cag.cli import main
 from mmseg_cag.datasets.transforms import load_image, load_label
 from mmseg_cag.formats.annotations.geojson import collection_start, feature_lines
@@ -196,7 +196,7 @@ def test_cvat_xml():
 def given(config, meta):
     torch.save({'state_dict': {}, 'meta': meta}, 'model.pth')
     Path('config.py').write_text(config)
-    return given_model.open_given(load_config(Path('config.py')), Path('config.py'), Path('model.pth'))
+    return open_trained(Path('config.py'), Path('model.pth'))
 
 
 MODEL = """model = dict(type='EncoderDecoder', decode_head=dict(num_classes={}))

@@ -13,9 +13,9 @@ from ..progress import note
 from ..records import Settings
 from ..storage.files import write_bytes
 from ..storage.work_dir import WorkDir
+from .configs import load_config
 from .initialising import init
 from .running import Run, train
-from .trained import load_config
 
 
 def _request(cfg: Config) -> list[object]:

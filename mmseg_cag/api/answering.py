@@ -24,8 +24,9 @@ from ..storage.feature_store import FeatureStore
 from ..storage.files import digest
 from ..storage.locks import try_lock
 from ..storage.work_dir import WorkDir
+from .configs import load_config
 from .predicting import Segmenter
-from .trained import finished_phases, load_config, uncorrected_phase
+from .trained import finished_phases, open_checkpoint, uncorrected_phase
 
 if TYPE_CHECKING:
     from ..answers.server import PageServer
@@ -57,7 +58,7 @@ class _Run:
         self.classes = self.segmenter.classes
 
     def _open(self, phase: str) -> Segmenter:
-        segmenter = Segmenter(self.cfg, self.files.model(phase))
+        segmenter = Segmenter(open_checkpoint(self.cfg, self.files.model(phase)))
         segmenter.model.correction = None  # a run may have begun from another run's corrected model
         cache_features(segmenter.model, 0, FeatureStore(self.files.features, _FEATURE_BYTES))
         return segmenter

@@ -1,5 +1,6 @@
 """Adapt a model that is already trained, with its training data or without."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from ..planning.availability import available_device
 from ..planning.data import image_statistics, label_statistics
 from ..planning.devices import PAIRED, default_device
 from ..planning.folders import image_prefixes, joined, labelled_folders, parts_of, with_each
-from ..planning.given_model import Given
+from ..planning.given_model import is_ensemble
 from ..planning.inputs import Folder, TargetInputs, flags_of, with_keywords_of
 from ..planning.label_flags import file_flags, target_domain_flags
 from ..planning.label_source import target_options
@@ -28,23 +29,25 @@ from ..progress import note
 from ..records import Settings
 from ..storage.checkpoints import read_checkpoint, save_checkpoint
 from ..storage.files import set_aside, write_bytes
-from ..storage.model_file import is_model_file
+from ..storage.trained_model import TrainedModel
 from ..storage.work_dir import CORRECTED, WorkDir
+from .configs import load_config
 from .exporting import save_plain_checkpoint
 from .predicting import Segmenter
 from .running import Run, train
 from .source_free import write_model_labels
-from .trained import load_config, load_model, open_trained, trained_files, uncorrected_phase
+from .trained import build_model, open_checkpoint, open_model, open_trained, uncorrected_phase
 
 
-def _open(config: Path, checkpoint: Path | None) -> Given:
-    cfg, checkpoint = open_trained(config, checkpoint)
-    if checkpoint.parent.name == CORRECTED:
-        note(f'Training drops the correction in {checkpoint}.')
-    return given_model.open_given(cfg, WorkDir(config).config if config.is_dir() else config, checkpoint)
+def _open(config: Path, checkpoint: Path | None) -> TrainedModel:
+    given = open_trained(config, checkpoint)
+    given_model.check_adaptable(given, WorkDir(config).config if config.is_dir() else config)
+    if given.phase == CORRECTED and given.run is not None:
+        note(f'Training drops the correction in {given.checkpoint}.')
+    return replace(given, checkpoint=given.checkpoint.resolve(), weights={})  # training reads them from load_from
 
 
-def _keep_source_only(given: Given, files: WorkDir, cfg: Config) -> None:
+def _keep_source_only(given: TrainedModel, files: WorkDir, cfg: Config) -> None:
     """Copy the given pair as it was before its networks taught each other. The expected score needs those.
 
     It also needs the source's labels, so a source-free run gets no copy.
@@ -53,7 +56,7 @@ def _keep_source_only(given: Given, files: WorkDir, cfg: Config) -> None:
     folder = given.checkpoint.parent
     earlier = WorkDir(folder if WorkDir(folder).run.exists() else folder.parent)
     source = members(cfg.train_dataloader.dataset)[0].settings
-    if not (given.paired and earlier.run.exists()) or is_model_labelled(source):
+    if not (is_ensemble(given) and earlier.run.exists()) or is_model_labelled(source):
         return
     phase = source_only_phase(earlier)
     path = earlier.source_only if earlier.source_only.exists() else earlier.model(phase) if phase else None
@@ -68,7 +71,7 @@ def _write_config(path: Path, text: str) -> None:
 
 
 def _checked_sets(
-    given: Given, inputs: TargetInputs, target: Settings, pipeline: list[Settings]
+    given: TrainedModel, inputs: TargetInputs, target: Settings, pipeline: list[Settings]
 ) -> dict[str, Settings]:
     def labelled(name: str, pairs: list[tuple[Path, Path]]) -> Settings:
         flags = target_domain_flags(inputs, name, file_flags(inputs))
@@ -92,10 +95,11 @@ def _checked_sets(
     return sets
 
 
-def _model_labelled_target(given: Given, target: Settings, files: WorkDir, most: int) -> tuple[Settings, bool]:
+def _model_labelled_target(given: TrainedModel, target: Settings, files: WorkDir, most: int) -> tuple[Settings, bool]:
     """The target with the model's own labels, and whether the model knows any of its folders better in another view."""
     cfg = {'model': given_model.model_settings(given), 'test_dataloader': {'dataset': target}}
-    segmenter, parts = Segmenter(Config(cfg, format_python_code=False), given.checkpoint), parts_of(target)
+    segmenter = Segmenter(open_checkpoint(Config(cfg, format_python_code=False), given.checkpoint))
+    parts = parts_of(target)
     root, labelled, unfamiliar = files.model_labelled.resolve(), [], []
     for number, part in enumerate(parts, 1):
         labels, share = root / str(number) if parts[1:] else root, -(-most // len(parts))
@@ -107,9 +111,11 @@ def _model_labelled_target(given: Given, target: Settings, files: WorkDir, most:
     return joined(labelled), any(unfamiliar)
 
 
-def _planned_text(given: Given, inputs: TargetInputs, folder: Settings, files: WorkDir, source_free: bool) -> str:
+def _planned_text(
+    given: TrainedModel, inputs: TargetInputs, folder: Settings, files: WorkDir, source_free: bool
+) -> str:
     name, source = default_device(), given_model.own_source(given, not source_free)
-    device = PAIRED[name] if given.paired else available_device(name, inputs.effort)
+    device = PAIRED[name] if is_ensemble(given) else available_device(name, inputs.effort)
     crop = given_model.crop_size(given, device.crops[0])
     sets = _checked_sets(given, inputs, folder, given_model.pipelines(given, folder, crop)[1])
     by_content = in_content_order(build_union(members(sets['target'])))
@@ -144,7 +150,7 @@ def adapt_model(
     inputs, files = TargetInputs(**flags), WorkDir(work_dir)
     given = _open(Path(config), None if checkpoint is None else Path(checkpoint))
     folder, path = target_options(inputs.target_images), files.root / 'adapt.py'
-    source_free = source_free or is_model_file(Path(config))  # which names no data
+    source_free = source_free or given.run is None  # a model file names no data
     files.claim(resume)
     try:
         if not files.checkpoints():
@@ -159,8 +165,8 @@ def adapt_model(
         files.release()
     cfg.merge_from_dict({'work_dir': str(files.root), 'resume': True, **(cfg_options or {})})
     run = train(cfg)
-    config_file, chosen = trained_files(files.root, uncorrected_phase(files.root))
-    model = load_model(load_config(config_file), chosen, whole=given.paired)
+    adapted = open_model(files.root, uncorrected_phase(files.root))
+    model = build_model(adapted, whole=is_ensemble(given))
     model.correction = None  # the user's config has no place for one
     save_plain_checkpoint(model, files.root / 'adapted.pth')
     return run

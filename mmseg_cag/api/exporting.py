@@ -15,7 +15,7 @@ from ..errors import CAGError
 from ..methods.cag.segmentor import CAGSegmentor
 from ..methods.ensemble import MEMBER_KEYS, inference_settings, member_settings
 from ..networks.encoder import encoders_in, standalone_settings
-from ..planning.given_model import open_given
+from ..planning.given_model import check_adaptable
 from ..records import NewSettings, Settings
 from ..storage.checkpoints import INPUT_KEYS, network_state, save_checkpoint
 from ..storage.files import FORMAT, write_bytes
@@ -96,16 +96,17 @@ def export_model_file(segmenter: Segmenter, out: Path) -> list[str]:
     """Write a ``.cag`` file. Returns the modules whose classes it needs, beside mmseg's and ours."""
     if out.exists():
         raise CAGError(f'{out} already exists. Give another --out, or remove it.')
-    given, model = open_given(segmenter.cfg, segmenter.checkpoint, segmenter.checkpoint), segmenter.model
+    trained, model = segmenter.trained, segmenter.model
+    check_adaptable(trained, f'the config of {trained.checkpoint}')
     description = {
-        **given.metainfo,
-        'phase': segmenter.phase if is_phase(segmenter.phase) else 'trained',  # any other is the name of a folder
-        'settings': portable_settings(given),
+        **trained.metainfo,
+        'phase': trained.phase if is_phase(trained.phase) else 'trained',  # any other is the name of a folder
+        'settings': portable_settings(trained),
         'calibration': vars(segmenter.reviewer.calibration),
     }
     write_model_file(out, description, network_state(model.state_dict()))
-    kinds = [*map(type, model.modules()), *(TRANSFORMS.get(kind_of(step)) for step in prediction_steps(given.cfg))]
-    imports = (given.cfg.get('custom_imports') or {}).get('imports', [])
+    kinds = [*map(type, model.modules()), *(TRANSFORMS.get(kind_of(step)) for step in prediction_steps(trained.cfg))]
+    imports = (trained.cfg.get('custom_imports') or {}).get('imports', [])
     used = {getattr(kind, '__module__', '').partition('.')[0] for kind in kinds} - {'mmseg_cag', 'mmseg'}
     return [name for name in ([imports] if isinstance(imports, str) else imports) if name.partition('.')[0] in used]
 

@@ -20,9 +20,9 @@ from ..methods.ensemble import inference_settings
 from ..planning import given_model
 from ..planning.run_labels import SCHEMES_KEY, run_labels
 from ..progress import note
-from ..records import NewSettings, Settings
+from ..records import NewSettings, Settings, Stored
 from ..storage.migration import migrate_config
-from ..storage.model_file import read_description
+from ..storage.trained_model import TrainedModel
 
 # Each part of the settings, and the registries that its classes may come from.
 _PARTS: dict[str, tuple[Registry, ...]] = {
@@ -92,7 +92,7 @@ def _checked(settings: Settings) -> tuple[NewSettings, str | None]:
     return parts, next(filter(None, faults.values()), None)
 
 
-def portable_settings(given: given_model.Given) -> NewSettings:
+def portable_settings(given: TrainedModel) -> NewSettings:
     """What ``predict``, ``score`` and ``adapt`` need of a config, with no path in it."""
     cfg, crop = given.cfg.to_dict(), tuple(given_model.crop_size(given, 0))
     flip = {'type': 'RandomFlip', 'prob': 0.5 * given_model.mirrors(given)}
@@ -111,9 +111,8 @@ def portable_settings(given: given_model.Given) -> NewSettings:
     return settings
 
 
-def config_in(path: Path) -> Config:
+def config_in(description: Stored, path: Path) -> Config:
     """The config of a model file. It has no data, and is enough for ``predict``, ``score`` and ``adapt``."""
-    description = read_description(path)
     try:
         settings, fault = _checked(description['settings'])
         if fault:

@@ -4,13 +4,13 @@ import contextlib
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from mmengine.config import Config
 from mmengine.dataset import Compose
 from mmengine.device import get_device
 from mmseg.registry import TRANSFORMS
@@ -31,8 +31,8 @@ from ..methods.cag.segmentor import CAGSegmentor
 from ..models.decoding import for_each_class
 from ..planning.data import UNEVEN_PIXELS
 from ..records import Item, Settings
-from ..storage.model_file import is_model_file, read_description
-from .trained import load_config, load_model, open_trained, trained_files
+from ..storage.trained_model import TrainedModel
+from .trained import build_model, open_model
 
 
 def _resized(logits: Tensor, size: Sequence[int], model: CAGSegmentor) -> Tensor:
@@ -79,13 +79,14 @@ def reading_of(loader: Settings) -> Reading | None:
 class Segmenter:
     """A trained model with the steps that prepare its images. :func:`load` makes one."""
 
-    def __init__(self, cfg: Config, checkpoint: Path, scale: float | None = None) -> None:
+    def __init__(self, trained: TrainedModel, scale: float | None = None) -> None:
         if scale is not None and not 0 < scale <= 16:
             raise CAGError(f'--scale is {scale}. Give a factor above 0, and at most 16.')
-        self.cfg, self.checkpoint, self._usual_scale = cfg, checkpoint, scale is None
-        self.model: CAGSegmentor = load_model(cfg, checkpoint).to(get_device())
+        self.model: CAGSegmentor = build_model(trained).to(get_device())
+        self.trained = replace(trained, weights={})  # the model has them now, and two copies would double the memory
+        self.cfg, self._usual_scale = trained.cfg, scale is None
         self.model.use_fast_paths()
-        self.loader, *steps = prediction_steps(cfg)
+        self.loader, *steps = prediction_steps(self.cfg)
         self.steps: list[Settings] = [step for step in steps if not kind_of(step).startswith('Load')]
         if scale is not None:
             self.steps = [{'type': 'Resize', 'scale_factor': scale, 'keep_ratio': True}] + [
@@ -94,15 +95,8 @@ class Segmenter:
         self.reading = reading_of(self.loader)
         # Labels must lie on the image as it was given.
         self._pipeline = Compose([step for step in self.steps if kind_of(step) != 'RandomFlip'])
-        self.classes: list[str] = list(self.model.dataset_meta.get('classes', ()))
-        self.palette: list[list[int]] = self.model.dataset_meta.get('palette', [])
-
-    @property
-    def phase(self) -> str:
-        """The phase of its run that the weights are from."""
-        if is_model_file(self.checkpoint):
-            return str(read_description(self.checkpoint).get('phase'))
-        return self.checkpoint.parent.name
+        self.classes: list[str] = trained.metainfo['classes']
+        self.palette: list[list[int]] = trained.metainfo['palette']
 
     @property
     def bands(self) -> int:
@@ -188,7 +182,7 @@ class Segmenter:
     @cached_property
     def reviewer(self) -> Reviewer:
         """From what the run has left beside the checkpoint, if anything."""
-        return Reviewer.beside(self.model, self.checkpoint)
+        return Reviewer.of(self.model, self.trained)
 
     def predict(self, image: np.ndarray | str | os.PathLike[str], probabilities: bool = False) -> np.ndarray:
         """uint8 class indices at the image's size, and 255 where it has no data. An array is (height, width) or
@@ -217,7 +211,4 @@ def load(work_dir: str | os.PathLike[str], phase: str | None = None, scale: floa
 
     ``work_dir`` may also be a ``.cag`` file from ``mmseg-cag export``.
     """
-    if is_model_file(Path(work_dir)):
-        return Segmenter(*open_trained(Path(work_dir), phase=phase), scale)
-    config, checkpoint = trained_files(Path(work_dir), phase)
-    return Segmenter(load_config(config), checkpoint, scale)
+    return Segmenter(open_model(Path(work_dir), phase), scale)

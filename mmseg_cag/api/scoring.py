@@ -19,12 +19,11 @@ from ..errors import CAGError, raise_faults
 from ..formats.cures import with_flags_of
 from ..formats.labels import resize_map
 from ..formats.names import split_slice
-from ..planning.given_model import Given, labelled_folder
+from ..planning.given_model import labelled_folder
 from ..planning.inputs import Folder, LabelInputs, flags_of, with_keywords_of
 from ..planning.label_flags import label_flags
 from ..progress import note, track
 from ..records import Entry
-from ..storage.work_dir import WorkDir
 from .predicting import Segmenter, load
 from .trained import finished_phases
 
@@ -71,7 +70,7 @@ def _confusions(segmenter: Segmenter, infos: Sequence[Entry], files: np.ndarray,
     """(files, C, C). The slices of a volume are one file, since they are no independent samples."""
     count = segmenter.model.num_classes
     found = np.zeros((files.max() + 1, count * count), np.int64)
-    title = f'Scoring {segmenter.phase}'
+    title = f'Scoring {segmenter.trained.phase}'
     for info, file in track(zip(infos, files, strict=True), len(infos), title, note):
         predicted = segmenter.segment(segmenter.read(info['img_path']))
         labels = resize_map(load_label(info), predicted.shape)
@@ -98,10 +97,10 @@ def _labelled_entries(
     segmenter: Segmenter, images: Path, labels: Path, inputs: LabelInputs
 ) -> tuple[list[Entry], list[int]]:
     """The labelled images, and the classes that ``--ignore`` leaves out by their names or by all of their values."""
-    metainfo, flags = {'classes': segmenter.classes, 'palette': segmenter.palette}, label_flags(inputs)
+    metainfo, flags = segmenter.trained.metainfo, label_flags(inputs)
     named = [word for word in flags.ignore if word in segmenter.classes and not word.isdigit()]
     flags = replace(flags, ignore=[word for word in flags.ignore if word not in named])
-    options = labelled_folder(Given(segmenter.cfg, segmenter.checkpoint, metainfo), images, labels, False, flags, True)
+    options = labelled_folder(segmenter.trained, images, labels, False, flags, True)
     values = options.get('label_values') if flags.ignore else None
     left_out = [
         index for index, name in enumerate(segmenter.classes) if name in named or (values and values[index] == [])
@@ -128,13 +127,12 @@ def _warn_of_training_labels(segmenter: Segmenter, infos: Sequence[Entry]) -> No
 @with_keywords_of(LabelInputs)
 def score(work_dir: Folder, images: Folder, labels: Folder, *, phase: str | None = None, **flags: Any) -> Score:
     """``mmseg-cag score``. Images without a label are left out, and named."""
-    inputs, segmenter, run = LabelInputs(**flags), load(work_dir, phase), WorkDir(work_dir)
+    inputs, segmenter = LabelInputs(**flags), load(work_dir, phase)
     infos, left_out = _labelled_entries(segmenter, Path(images), Path(labels), inputs)
     _warn_of_training_labels(segmenter, infos)
     names, files = np.unique(relative_names([split_slice(info['img_path'])[0] for info in infos]), return_inverse=True)
-    confusions, scored, gain = _confusions(segmenter, infos, files, left_out), segmenter.phase, None
-    # A model file has no earlier phase.
-    first = finished_phases(run)[0] if run.root.is_dir() else scored
+    confusions, scored, gain = _confusions(segmenter, infos, files, left_out), segmenter.trained.phase, None
+    first = finished_phases(run)[0] if (run := segmenter.trained.run) else scored  # a model file has no earlier phase
     if first != scored:
         gain = bootstrap_gain(confusions, _confusions(load(work_dir, first), infos, files, left_out), first, left_out)
     total, each = confusions.sum(0), np.array([_mean_iou(confusion, left_out) for confusion in confusions])

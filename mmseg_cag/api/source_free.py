@@ -47,7 +47,7 @@ def _crops(labeller: Labeller, target: SegDataset) -> Tensor:
 
 def _stored_anchors(segmenter: Segmenter) -> Stored | None:
     """An ``anchors.npz`` that was made from these very weights, in the checkpoint's folder or one beside it."""
-    folder, weights = segmenter.checkpoint.parent, weights_digest(segmenter.model)
+    folder, weights = segmenter.trained.checkpoint.parent, weights_digest(segmenter.model)
     for path in (*folder.glob('anchors.npz'), *sorted(folder.parent.glob('stage*/anchors.npz'))):
         stored = read_arrays(path)
         if stored['origin']['weights'] == weights:

@@ -1,5 +1,6 @@
-"""Open a trained model."""
+"""Open a trained model, once, into a ``TrainedModel``, and build its network from that."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from mmengine.config import Config
@@ -11,17 +12,21 @@ from ..errors import CAGError, DamagedFileError, config_key
 from ..methods.cag.segmentor import CAGSegmentor
 from ..methods.ensemble import first_network_state, inference_settings
 from ..networks.encoder import cache_features, encoders_in
-from ..progress import note as note
+from ..progress import note
+from ..records import NewSettings, Stored
+from ..report.pictures import spread_palette
 from ..storage.answers import corrected_result, read_answers
 from ..storage.checkpoints import check_class_order, load_network, read_checkpoint, stored_classes
 from ..storage.feature_store import FeatureStore
 from ..storage.files import read_json
-from ..storage.model_file import is_model_file
+from ..storage.model_file import is_model_file, read_description, read_weights
+from ..storage.trained_model import TrainedModel
 from ..storage.work_dir import CORRECTED, INITIAL, WorkDir
 from .config_styles import as_cag_segmentor
-from .configs import load_config as load_config
-from .configs import parse_options as parse_options
+from .configs import load_config
 from .model_settings import config_in
+
+_PHASE_NEEDS_WORK_DIR = '--phase picks a checkpoint of a work dir. Give a work dir, and no checkpoint.'
 
 
 def finished_phases(files: WorkDir) -> list[str]:
@@ -65,45 +70,73 @@ def chosen_phase(work_dir: Path, phase: str | None = None) -> str:
     return CORRECTED if is_corrected else base
 
 
-def trained_files(work_dir: Path, phase: str | None = None) -> tuple[Path, Path]:
-    """A work dir's config, and the checkpoint of :func:`chosen_phase`."""
-    files = WorkDir(work_dir)
-    return files.config, files.model(chosen_phase(work_dir, phase))
+def _metainfo(cfg: Config, weights: Stored, checkpoint: Path) -> NewSettings:
+    """The config's classes, or else the checkpoint's. Someone else's checkpoint may name none."""
+    heads = (cfg.get('model') or {}).get('decode_head') or {}
+    count = max((heads[-1] if isinstance(heads, Sequence) else heads).get('num_classes', 2), 2)
+    configured, stored = configured_classes(cfg), stored_classes(weights)
+    check_class_order(weights, configured, checkpoint)
+    named = [list(names) for names in (configured, stored.get('classes', ())) if len(names) == count]
+    classes = named[0] if named else [f'class {index}' for index in range(count)]
+    palette = stored.get('palette')
+    palette = palette if palette is not None and len(palette) == count else spread_palette(count)
+    return {'classes': classes, 'palette': [list(map(int, rgb)) for rgb in palette]}
 
 
-def open_trained(source: Path, checkpoint: Path | None = None, phase: str | None = None) -> tuple[Config, Path]:
-    """The config and the weights of a work dir, of a ``.cag`` file, or of a config file with its ``checkpoint``."""
-    if phase and (checkpoint or not source.is_dir()):
-        raise CAGError('--phase picks a checkpoint of a work dir. Give a work dir, and no checkpoint.')
-    if source.is_dir():
-        config, chosen = trained_files(source, phase)
-        return load_config(config), checkpoint or chosen
+def open_checkpoint(cfg: Config, checkpoint: Path) -> TrainedModel:
+    weights, folder = read_checkpoint(checkpoint), checkpoint.parent
+    metainfo = _metainfo(cfg, weights, checkpoint)
+    return TrainedModel(cfg, checkpoint, metainfo, weights, phase=folder.name, run=WorkDir(folder.parent))
+
+
+def _open_model_file(path: Path) -> TrainedModel:
+    description = read_description(path)
+    cfg, weights = config_in(description, path), read_weights(path, description)
+    phase, calibration = str(description.get('phase')), description.get('calibration')
+    return TrainedModel(cfg, path, _metainfo(cfg, weights, path), weights, phase=phase, calibration=calibration)
+
+
+def open_model(source: Path, phase: str | None = None) -> TrainedModel:
+    """The model in a ``.cag`` file, or that of a work dir's :func:`chosen_phase`."""
     if is_model_file(source):
-        if checkpoint is not None:
-            raise CAGError(f'{source} holds its own weights. Give no checkpoint after it.')
-        return config_in(source), source
-    cfg = load_config(source)
+        if phase:
+            raise CAGError(_PHASE_NEEDS_WORK_DIR)
+        return _open_model_file(source)
+    files = WorkDir(source)
+    checkpoint = files.model(chosen_phase(source, phase))
+    return open_checkpoint(load_config(files.config), checkpoint)
+
+
+def open_trained(source: Path, checkpoint: Path | None = None, phase: str | None = None) -> TrainedModel:
+    """As :func:`open_model`, or a ``checkpoint`` under the config that ``source`` is or, as a work dir, holds."""
+    if checkpoint is None and (source.is_dir() or is_model_file(source)):
+        return open_model(source, phase)
+    if phase:
+        raise CAGError(_PHASE_NEEDS_WORK_DIR)
+    if is_model_file(source):
+        raise CAGError(f'{source} holds its own weights. Give no checkpoint after it.')
+    cfg = load_config(WorkDir(source).config if source.is_dir() else source)
     if checkpoint is None:
         raise CAGError(f'Give a checkpoint after {source}, or give a work dir in its place.')
-    return cfg, checkpoint
+    return open_checkpoint(cfg, checkpoint)
 
 
-def load_model(cfg: Config, checkpoint: Path, whole: bool = False) -> CAGSegmentor:
+def build_model(trained: TrainedModel, whole: bool = False) -> CAGSegmentor:
     """In eval mode on the CPU, with the checkpoint's classes and palette in ``dataset_meta``.
 
     Members of an ensemble that only made pseudo-labels are left out, unless the model is wanted ``whole``.
     """
+    cfg, weights = trained.cfg, trained.weights
     settings = cfg.model if whole else inference_settings(cfg.model)
     with config_key('model'):
         model = revert_sync_batchnorm(MODELS.build(as_cag_segmentor(settings)))
-    stored = read_checkpoint(checkpoint)
     if settings is not cfg.model:
-        stored['state_dict'] = first_network_state(stored['state_dict'], cfg.model)
-    check_class_order(stored, configured_classes(cfg), checkpoint)
-    load_network(model, stored, checkpoint)
-    model.dataset_meta = stored_classes(stored)
+        weights = {**weights, 'state_dict': first_network_state(weights['state_dict'], cfg.model)}
+    load_network(model, weights, trained.checkpoint)
+    model.dataset_meta = stored_classes(weights)
     for encoder in encoders_in(model).values():
         encoder.allow_rounding()
-    if (features := WorkDir(checkpoint.parent.parent).features).is_dir():
-        cache_features(model, 0, FeatureStore(features, 0))  # an image that training has encoded is not encoded again
+    if trained.run is not None and trained.run.features.is_dir():
+        # An image that training has encoded is not encoded again.
+        cache_features(model, 0, FeatureStore(trained.run.features, 0))
     return model.eval()

@@ -2,8 +2,8 @@
 
 import argparse
 
+from ..api.configs import parse_options
 from ..api.existing_model import adapt_model
-from ..api.trained import parse_options
 
 
 def run(args: argparse.Namespace) -> None:

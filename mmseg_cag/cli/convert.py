@@ -10,7 +10,7 @@ from mmseg.datasets import CityscapesDataset
 from mmseg.registry import MODELS
 from torch import Tensor
 
-from ..api.trained import load_config
+from ..api.configs import load_config
 from ..config_files import config_path
 from ..errors import CAGError
 from ..storage.checkpoints import INPUT_KEYS, fitting_state, read_checkpoint, save_checkpoint

@@ -4,7 +4,7 @@ import argparse
 import itertools
 from pathlib import Path
 
-from ..api.trained import load_config
+from ..api.configs import load_config
 from ..config_files import config_path
 from ..engine import CAGRunner
 from ..engine.running.results import results_table

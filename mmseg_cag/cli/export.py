@@ -3,7 +3,6 @@
 import argparse
 
 from ..api.exporting import export, export_model_file
-from ..api.exporting import plain_config as plain_config
 from ..api.onnx_export import export_onnx
 from ..api.predicting import Segmenter
 from ..api.trained import open_trained
@@ -12,22 +11,21 @@ from ..storage.model_file import MODEL_SUFFIX
 
 
 def run(args: argparse.Namespace) -> None:
-    cfg, checkpoint = open_trained(args.source, args.checkpoint, getattr(args, 'phase', None))
-    probabilities = getattr(args, 'probabilities', False)
-    if probabilities and not args.onnx:
+    if args.probabilities and not args.onnx:
         raise CAGError("--probabilities is a second output of the ONNX file. Add --onnx, or read mmseg's seg_logits.")
     one_file = args.out.suffix.lower() == MODEL_SUFFIX
-    if one_file and getattr(args, 'onnx', False):
+    if one_file and args.onnx:
         raise CAGError(f'--onnx writes model.onnx into a folder, but --out is {args.out}. Leave out one of the two.')
-    segmenter = Segmenter(cfg, checkpoint)
+    segmenter = Segmenter(open_trained(args.source, args.checkpoint, args.phase))
+    checkpoint = segmenter.trained.checkpoint
     if one_file:
         modules = export_model_file(segmenter, args.out)
         print(f'Wrote {args.out}, from {checkpoint}. It holds no image and no path.')
         if modules:
             print(f'It uses classes from {", ".join(modules)}. Import those in Python, and then call mmseg_cag.load.')
         return
-    if getattr(args, 'onnx', False):
-        print(f'Wrote {export_onnx(segmenter, args.out, probabilities)}, from {checkpoint}.')
+    if args.onnx:
+        print(f'Wrote {export_onnx(segmenter, args.out, args.probabilities)}, from {checkpoint}.')
         return
     needs = ', '.join(export(segmenter, args.out)) or 'nothing'
     print(f'Wrote config.py and model.pth to {args.out}, from {checkpoint}. Beside mmseg, they need {needs}.')

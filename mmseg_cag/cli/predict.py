@@ -11,12 +11,12 @@ _NAMED = 10
 
 
 def run(args: argparse.Namespace) -> None:
-    segmenter = load(args.work_dir, args.phase, getattr(args, 'scale', None))
+    segmenter = load(args.work_dir, args.phase, args.scale)
     usual = args.work_dir / 'predictions' if args.work_dir.is_dir() else Path(f'{args.work_dir.stem}_predictions')
-    out, flags = args.out or usual, (getattr(args, name, False) for name in ('probabilities', 'geojson', 'overwrite'))
-    outcome = predict_files(segmenter, args.images, out, *flags)
+    out = args.out or usual
+    outcome = predict_files(segmenter, args.images, out, args.probabilities, args.geojson, args.overwrite)
     kept = f' {outcome.kept} more were already done.' * bool(outcome.kept)
-    print(f'Wrote {outcome.written} label maps and overlays to {out}, from {segmenter.checkpoint}.{kept}')
+    print(f'Wrote {outcome.written} label maps and overlays to {out}, from {segmenter.trained.checkpoint}.{kept}')
     print(f'{out / REVIEW} lists them, least trusted first.')
     if edited := outcome.edited:
         print(

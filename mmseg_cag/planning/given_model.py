@@ -3,17 +3,14 @@
 import copy
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
-from mmengine.config import Config
-
-from ..datasets.union import SegDataset, build_union, configured_classes, kind_of, members, prediction_steps
+from ..datasets.union import SegDataset, build_union, kind_of, members, prediction_steps
 from ..errors import CAGError
 from ..progress import note
 from ..records import NewSettings, Settings
-from ..report.pictures import spread_palette
-from ..storage.checkpoints import check_class_order, read_checkpoint, stored_classes
+from ..storage.trained_model import TrainedModel
 from .data import loader_step
 from .folders import image_prefixes, joined, parts_of
 from .inputs import Folder
@@ -25,39 +22,22 @@ _SEGMENTORS = ('EncoderDecoder', 'CascadeEncoderDecoder', 'CAGSegmentor', 'Paire
 _GEOMETRY = ('Resize', 'ResizeShortestEdge', 'ResizeToMultiple', 'Pad', 'PackSegInputs')
 
 
-@dataclass(frozen=True)
-class Given:
-    """The user's config and checkpoint."""
-
-    cfg: Config
-    checkpoint: Path
-    metainfo: NewSettings
-
-    @property
-    def paired(self) -> bool:
-        return kind_of(self.cfg.model) in ('PairedSegmentor', 'EnsembleSegmentor')
+def is_ensemble(given: TrainedModel) -> bool:
+    return kind_of(given.cfg.model) in ('PairedSegmentor', 'EnsembleSegmentor')
 
 
-def open_given(cfg: Config, config: Path, checkpoint: Path) -> Given:
-    kind = kind_of(cfg.get('model') or {})
+def check_adaptable(given: TrainedModel, config: object) -> None:
+    """``config`` is what errors call its config."""
+    kind = kind_of(given.cfg.get('model') or {})
     if kind not in _SEGMENTORS:
         raise CAGError(f'model.type in {config} is {kind!r}. Only {", ".join(_SEGMENTORS)} can be adapted.')
-    if not prediction_steps(cfg):
+    if not prediction_steps(given.cfg):
         raise CAGError(f'{config} does not say how images are prepared. Give it a test_pipeline.')
-    heads = cfg.model.decode_head
-    count = max((heads[-1] if isinstance(heads, list) else heads).get('num_classes', 2), 2)
-    stored = stored_classes(weights := read_checkpoint(checkpoint))
-    check_class_order(weights, configured_classes(cfg), checkpoint)
-    named = [list(names) for names in (configured_classes(cfg), stored.get('classes', ())) if len(names) == count]
-    classes = named[0] if named else [f'class {index}' for index in range(count)]
-    palette = stored.get('palette')
-    palette = palette if palette is not None and len(palette) == count else spread_palette(count)
-    return Given(cfg, checkpoint.resolve(), {'classes': classes, 'palette': [list(map(int, rgb)) for rgb in palette]})
 
 
-def model_settings(given: Given) -> NewSettings:
+def model_settings(given: TrainedModel) -> NewSettings:
     model = copy.deepcopy(given.cfg.to_dict()['model'])
-    model['type'] = kind_of(model) if given.paired else 'CAGSegmentor'
+    model['type'] = kind_of(model) if is_ensemble(given) else 'CAGSegmentor'
     model.pop('pretrained', None)
     model['backbone'].pop('init_cfg', None)  # the checkpoint has the weights
     preprocessor = model.setdefault(
@@ -69,7 +49,7 @@ def model_settings(given: Given) -> NewSettings:
     return model
 
 
-def own_optimiser(given: Given) -> tuple[NewSettings, float]:
+def own_optimiser(given: TrainedModel) -> tuple[NewSettings, float]:
     """The user's own, and a rate at which a model that it trained can go on."""
     settings = copy.deepcopy(given.cfg.to_dict().get('optim_wrapper'))
     if not settings:
@@ -81,7 +61,7 @@ def own_optimiser(given: Given) -> tuple[NewSettings, float]:
     return settings, settings['optimizer']['lr'] / (3 if adaptive else 10)
 
 
-def own_source(given: Given, wanted: bool) -> SegDataset | None:
+def own_source(given: TrainedModel, wanted: bool) -> SegDataset | None:
     """The config's training set, if its files are there."""
     loader = given.cfg.get('train_dataloader')
     if not wanted or not loader:
@@ -100,18 +80,18 @@ def own_source(given: Given, wanted: bool) -> SegDataset | None:
     return None
 
 
-def _training_steps(given: Given) -> list[Settings]:
+def _training_steps(given: TrainedModel) -> list[Settings]:
     loader = given.cfg.get('train_dataloader')
     return members(loader['dataset'])[0].steps if loader else []
 
 
-def mirrors(given: Given) -> bool:
+def mirrors(given: TrainedModel) -> bool:
     """Only if the model was trained so, or nothing is known: left and right may be classes."""
     steps = _training_steps(given)
     return not steps or any('Flip' in kind_of(step) and step.get('prob', 1) for step in steps)
 
 
-def crop_size(given: Given, default: int) -> Sequence[int]:
+def crop_size(given: TrainedModel, default: int) -> Sequence[int]:
     sizes = [step.get('crop_size') for step in _training_steps(given)] + [
         given.cfg.model.get('data_preprocessor', {}).get('size')
     ]
@@ -120,7 +100,7 @@ def crop_size(given: Given, default: int) -> Sequence[int]:
 
 
 def pipelines(
-    given: Given, target: Settings, crop: Sequence[int], ragged: float = 0
+    given: TrainedModel, target: Settings, crop: Sequence[int], ragged: float = 0
 ) -> tuple[list[Settings], list[Settings]]:
     """For training and for prediction, both from the steps that the config predicts with."""
     loader, *steps = (dict(step) for step in prediction_steps(given.cfg))
@@ -143,7 +123,12 @@ def pipelines(
 
 
 def labelled_folder(
-    given: Given, images: Folder, labels: Folder, partial: bool, flags: LabelFlags | None = None, some: bool = False
+    given: TrainedModel,
+    images: Folder,
+    labels: Folder,
+    partial: bool,
+    flags: LabelFlags | None = None,
+    some: bool = False,
 ) -> NewSettings:
     """The ``FolderDataset`` arguments for new labels. Unless ``flags`` say otherwise, they are read as the config's."""
     set_name = 'labelled' if partial else 'scored' if some else 'val'
@@ -151,7 +136,7 @@ def labelled_folder(
     return options_in_run(Path(images), Path(labels), flags.read_by(prediction_steps(given.cfg)[0]))
 
 
-def own_validation(given: Given, target: Settings) -> NewSettings | None:
+def own_validation(given: TrainedModel, target: Settings) -> NewSettings | None:
     """A work dir of ours keeps its validation set, if it is adapted to the same target as before."""
     if not (given.cfg.get('val_dataloader') and given.cfg.get('target_dataloader')):
         return None

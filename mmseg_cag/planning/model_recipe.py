@@ -10,9 +10,10 @@ from ..config_files import config_path
 from ..datasets.union import SegDataset, kind_of, members
 from ..equations.selection import evenly
 from ..records import NewSettings, Settings
+from ..storage.trained_model import TrainedModel
 from .devices import EFFORTS, Choice, Device
 from .folders import with_each
-from .given_model import Given, mirrors, model_settings, own_optimiser, pipelines
+from .given_model import is_ensemble, mirrors, model_settings, own_optimiser, pipelines
 from .measure import ImageStatistics
 from .plan import RAGGED_SHARE, Geometry, Plan
 from .recipe import Section, caches_images, hook_settings, partner_settings, phase_settings, recipe_text, section
@@ -42,7 +43,7 @@ def geometry_of(
     return Geometry(Choice({}, ''), Choice(side, ''), batch, (area * max(float(ratio), 1), area))
 
 
-def _schedule(given: Given, data: ModelData, plan: Plan, recipe: Config, device: Device, effort: str) -> Section:
+def _schedule(given: TrainedModel, data: ModelData, plan: Plan, recipe: Config, device: Device, effort: str) -> Section:
     has_source, factor = data.model_labelled is None, EFFORTS[effort][0]
     changes = phase_settings(plan, 'labelled' in data.sets, has_source)
     pretrain, warmup, stage = (changes.value[name] for name in ('pretrain', 'warmup', 'stage'))
@@ -57,7 +58,7 @@ def _schedule(given: Given, data: ModelData, plan: Plan, recipe: Config, device:
             rates = {'lr': own_optimiser(given)[1] * usual['lr'] / recipe.train_cfg.stage.lr}
             phases[name] = {**phases.get(name, {}), **rates, **({'partner_lr': usual['lr']} if plan.partner else {})}
     reason = f'{changes.reason} The rates are a share of the one that trained your model.'
-    if plan.partner and not given.paired:
+    if plan.partner and not is_ensemble(given):
         length = max(plan.lengths['pretrain'], round(_LEAST_PRETRAIN * factor * device.pretrain))
         rate = recipe.optim_wrapper.optimizer.lr
         phases['pretrain'] = {**pretrain, 'iters': length, 'partner_only': True, 'partner_lr': rate}
@@ -76,9 +77,9 @@ def _with_placed_crops(settings: Settings, steps: Sequence[Settings]) -> NewSett
     return {**settings, 'pipeline': [*(step for step in settings['pipeline'] if 'Load' in kind_of(step)), *steps]}
 
 
-def _model(given: Given, plan: Plan, recipe: Config, bands: int) -> Section:
+def _model(given: TrainedModel, plan: Plan, recipe: Config, bands: int) -> Section:
     model, reason = model_settings(given), 'Your model, its weights and its optimiser.'
-    if plan.partner is not None and not given.paired:
+    if plan.partner is not None and not is_ensemble(given):
         recipe.merge_from_dict({'model.partner': partner_settings(plan.partner, bands)})
         model |= {'type': recipe.model.type, 'partner': recipe.model.partner.to_dict(), 'predicts': 'own'}
         reason += f' The partner only helps to label the target. {plan.partner.encoder.reason}'
@@ -93,7 +94,7 @@ def _model(given: Given, plan: Plan, recipe: Config, bands: int) -> Section:
     )
 
 
-def _hooks(given: Given, data: ModelData, plan: Plan) -> Section:
+def _hooks(given: TrainedModel, data: ModelData, plan: Plan) -> Section:
     hooks = hook_settings(plan, mirrors(given))
     if data.model_labelled is None:
         return section(hooks.reason, default_hooks=hooks.value)
@@ -101,7 +102,7 @@ def _hooks(given: Given, data: ModelData, plan: Plan) -> Section:
     return section(reason, default_hooks={**hooks.value, 'assessment': {'held_out': 0, 'independent': False}})
 
 
-def _loaders(given: Given, data: ModelData, plan: Plan, device: Device) -> Section:
+def _loaders(given: TrainedModel, data: ModelData, plan: Plan, device: Device) -> Section:
     users, target = given.cfg.to_dict(), data.sets['target']
     training, predicting = pipelines(given, target, data.crop, RAGGED_SHARE * plan.sparse)
     decoded = data.statistics.count * data.statistics.decoded_bytes
@@ -125,7 +126,7 @@ def _loaders(given: Given, data: ModelData, plan: Plan, device: Device) -> Secti
     return Choice(settings, 'The data, under your crop size and your test pipeline.')
 
 
-def model_recipe(given: Given, data: ModelData, plan: Plan, device: Device, effort: str) -> str:
+def model_recipe(given: TrainedModel, data: ModelData, plan: Plan, device: Device, effort: str) -> str:
     recipe = Config.fromfile(config_path(device.recipe))
     sections = [
         _schedule(given, data, plan, recipe, device, effort),

@@ -14,7 +14,7 @@ from ..compat import safe_loading
 from ..errors import CAGError, DamagedFileError
 from ..records import Stored
 from .files import FORMAT, atomic_write, check_format
-from .model_file import is_model_file, read_as_checkpoint
+from .model_file import is_model_file, read_description, read_weights
 
 # What a phase adds to the network (discriminator, teacher) lives under this key, in mid-phase checkpoints only.
 PHASE_PREFIX = 'phase_modules.'
@@ -44,7 +44,7 @@ def save_checkpoint(path: Path, state: Mapping[str, Tensor], meta: Mapping[str, 
 def read_checkpoint(path: Path) -> Stored:
     """Load any local checkpoint with torch's safe loader, or the weights of a ``.cag`` file."""
     if is_model_file(path):
-        return read_as_checkpoint(path)
+        return read_weights(path, read_description(path))
     if not path.is_file():
         raise DamagedFileError(f'The checkpoint {path} does not exist.')
     try:

@@ -93,9 +93,8 @@ def read_description(path: Path) -> Stored:
         return {**description, 'classes': classes, 'palette': palette}
 
 
-def read_as_checkpoint(path: Path) -> Stored:
+def read_weights(path: Path, description: Stored) -> Stored:
     """The weights and classes, in the layout of an mmseg checkpoint."""
-    description = read_description(path)
     with _member(path, _WEIGHTS) as content:
         dataset_meta = {key: description[key] for key in ('classes', 'palette')}
         return {'state_dict': load(content), 'meta': {'dataset_meta': dataset_meta}}

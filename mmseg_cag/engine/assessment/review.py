@@ -15,8 +15,8 @@ from ...models.segmentor import UDASegmentor
 from ...records import Stored
 from ...storage.checkpoints import weights_digest
 from ...storage.files import read_json
-from ...storage.model_file import is_model_file, read_description
-from ...storage.work_dir import CORRECTED, WorkDir
+from ...storage.trained_model import TrainedModel
+from ...storage.work_dir import CORRECTED
 from .confidence import Confidence, image_scores
 from .estimate import expect
 from .evidence import Evidence, read_evidence, source_only_evidence
@@ -60,13 +60,8 @@ class Calibration:
         )
 
     @classmethod
-    def in_file(cls, path: Path) -> 'Calibration':
-        return cls.in_record(read_description(path), path)
-
-    @classmethod
-    def in_record(cls, description: Stored, path: Path) -> 'Calibration':
+    def from_stored(cls, stored: Stored, path: Path) -> 'Calibration':
         try:
-            stored = description['calibration']
             offset, furthest = (None if stored[key] is None else float(stored[key]) for key in ('offset', 'furthest'))
             anchors = None if furthest is None else torch.tensor(stored['anchors']).float()
             if not 0 < stored['temperature'] < np.inf or (anchors is not None and anchors.ndim != 2):
@@ -103,14 +98,14 @@ class Reviewer:
     given: Calibration = Calibration()  # for a model without evidence
 
     @classmethod
-    def beside(cls, model: UDASegmentor, checkpoint: Path) -> 'Reviewer':
-        if is_model_file(checkpoint):
-            return cls(model, given=Calibration.in_file(checkpoint))
-        files = WorkDir(checkpoint.parent.parent)
+    def of(cls, model: UDASegmentor, trained: TrainedModel) -> 'Reviewer':
+        if (files := trained.run) is None:
+            return cls(model, given=Calibration.from_stored(trained.calibration or {}, trained.checkpoint))
         try:
-            if checkpoint.parent.name == CORRECTED:
-                return cls(model, given=Calibration.in_record(read_json(files.result(CORRECTED)), checkpoint))
-            evidence = read_evidence(files, checkpoint.parent.name)
+            if trained.phase == CORRECTED:
+                stored = read_json(files.result(CORRECTED)).get('calibration', {})
+                return cls(model, given=Calibration.from_stored(stored, trained.checkpoint))
+            evidence = read_evidence(files, trained.phase)
         except DamagedFileError:
             return cls(model)
         if evidence.weights != weights_digest(model, model.predicting_keys()):

@@ -1,6 +1,7 @@
 """Every registered encoder is held to the contract in networks/encoder.py. All are tiny, with random weights."""
 
 import copy
+import shutil
 
 import pytest
 import torch
@@ -8,7 +9,9 @@ from helpers import TINY_DINO, write_tiny_dino
 from mmengine.config import Config
 from mmseg.registry import MODELS
 
+import mmseg_cag
 from mmseg_cag import CAGError
+from mmseg_cag.cli import main
 from mmseg_cag.networks import DINOv2, Encoder
 from mmseg_cag.networks.encoder import cache_features, pretrained_parts, standalone_settings
 from mmseg_cag.storage.feature_store import FeatureStore
@@ -165,3 +168,18 @@ def test_the_store_outlasts_a_process_keeps_its_bound_and_survives_damage(tmp_pa
     next(tmp_path.glob('store/*')).write_bytes(b'damaged')
     found, count = encoded()
     assert (count, torch.equal(found, wanted)) == (2, True)
+
+
+def test_a_model_file_holds_a_backbone_of_transformers_whole():
+    head = dict(type='FCNHead', in_channels=8, channels=4, num_classes=3)
+    model = dict(type='EncoderDecoder', backbone=from_transformers(revision='v1.0'), decode_head=head)
+    steps = [dict(type='LoadImageFromFile'), dict(type='PackSegInputs')]
+    model |= dict(data_preprocessor=dict(type='SegDataPreProcessor'), test_cfg=dict(mode='whole'))
+    Config(dict(model=model, test_pipeline=steps)).dump('config.py')
+    plain, pixels = MODELS.build(model).eval(), torch.randint(256, (1, 3, 64, 64))
+    torch.save({'state_dict': plain.state_dict()}, 'model.pth')
+    assert main(['export', 'config.py', 'model.pth', '--out', 'model.cag']) == 0
+    shutil.rmtree('resnet')
+    found = mmseg_cag.load('model.cag').predict(pixels[0].permute(1, 2, 0).byte().numpy(), probabilities=True)
+    wanted = plain.encode_decode(pixels.flip(1).float(), [{'img_shape': (64, 64)}]).softmax(1)[0]
+    torch.testing.assert_close(torch.from_numpy(found), wanted, atol=1e-4, rtol=1e-4)

@@ -17,6 +17,7 @@ from mmseg.models.losses.utils import get_class_weight
 from ..datasets.union import kind_of, prediction_steps
 from ..errors import CAGError, DamagedFileError
 from ..methods.ensemble import inference_settings
+from ..networks import TransformersEncoder
 from ..planning import given_model
 from ..planning.run_labels import SCHEMES_KEY, run_labels
 from ..progress import note
@@ -47,6 +48,8 @@ def _without_files(settings: Any) -> Any:
         return type(settings)(map(_without_files, settings))
     if not isinstance(settings, Mapping):
         return settings
+    if kind_of(settings) == TransformersEncoder.__name__:  # its checkpoint also describes its architecture
+        settings = TransformersEncoder.standalone(settings)
     kept = {key: _without_files(value) for key, value in settings.items() if key not in (*_FILE_KEYS, '_scope_')}
     if isinstance(settings.get('pretrained'), bool) or kind_of(settings) == 'TIMMBackbone':
         kept['pretrained'] = False  # where it is a switch, its default may be to download

@@ -22,7 +22,6 @@ from mmseg_cag.equations.windows import Windows
 from mmseg_cag.formats.images import inspect, read_image, read_raster
 from mmseg_cag.formats.labels import LabelCodec
 from mmseg_cag.formats.levels import Reading
-from mmseg_cag.models import segmentor
 from mmseg_cag.networks.backbones import widened
 from mmseg_cag.storage.files import read_arrays
 from mmseg_cag.storage.pseudo_labels import read_pseudo_labels
@@ -195,8 +194,8 @@ def test_tiles_and_scenes_get_one_scale():
 
 @pytest.fixture
 def small_windows(monkeypatch):
-    monkeypatch.setattr(segmentor, 'LARGE_WINDOWS', Windows((64, 64), (32, 32)))
-    monkeypatch.setattr(segmentor, 'WHOLE_PIXELS', 64 * 64)
+    monkeypatch.setattr('mmseg_cag.models.network.LARGE_WINDOWS', Windows((64, 64), (32, 32)))
+    monkeypatch.setattr('mmseg_cag.models.network.WHOLE_PIXELS', 64 * 64)
 
 
 @pytest.mark.parametrize('scale', [None, 0.75])

@@ -47,7 +47,7 @@ from mmseg_cag.engine.running import loop, precision
 from mmseg_cag.engine.running.batches import Batches, Stream
 from mmseg_cag.equations.windows import Windows
 from mmseg_cag.methods.cag.labeller import Labeller
-from mmseg_cag.models import Needs, segmentor
+from mmseg_cag.models import Needs
 
 FAULTS = {
     'mixes devices': lambda step: (step.source.logits * torch.ones(6, 1, 1)).mean(),
@@ -208,9 +208,9 @@ def test_amp_says_so_when_it_is_slower(tmp_path, monkeypatch, ratio, warned):
     assert ('--amp may make this run slower' in log_text(tmp_path)) == warned
 
 
-def test_mps_keeps_the_plain_memory_layout():
+def test_mps_keeps_the_plain_memory_layout(monkeypatch):
     model = smoke_model()
-    model._buffers['anchors'] = types.SimpleNamespace(device=torch.device('mps'))
+    monkeypatch.setattr('mmseg_cag.models.network.FeatureSegmentor.device', torch.device('mps'))
     model.use_fast_paths()
     assert model.backbone.conv1.weight.is_contiguous()
     assert model._laid_out(torch.zeros(1, 3, 4, 4)).is_contiguous()
@@ -296,8 +296,8 @@ def test_the_pair_and_predict_obey_a_gpus_rules(tmp_path, monkeypatch):
     ids=['windows', 'slide', 'shrunk'],
 )
 def test_a_scenes_logits_stay_off_the_device(monkeypatch, test_cfg, shrunk):
-    monkeypatch.setattr(segmentor, 'WHOLE_PIXELS', 40 * 40)
-    monkeypatch.setattr(segmentor, 'LARGE_WINDOWS', Windows((32, 32), (8, 8)))
+    monkeypatch.setattr('mmseg_cag.models.network.WHOLE_PIXELS', 40 * 40)
+    monkeypatch.setattr('mmseg_cag.models.network.LARGE_WINDOWS', Windows((32, 32), (8, 8)))
     model, image = smoke_model(test_cfg=test_cfg).eval(), torch.rand(3, 64 // shrunk, 64 // shrunk) * 255
 
     def logits():

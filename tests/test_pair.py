@@ -245,7 +245,7 @@ def test_a_pair_is_adapted_again_without_its_source(paired_run, monkeypatch):
 def test_other_bands_and_scenes_on_the_gpus_recipe_and_the_cpus(monkeypatch, tmp_path, capsys):
     tifffile = pytest.importorskip('tifffile')
     provide_dino(monkeypatch, tmp_path)
-    for module in ('models.segmentor', 'planning.plan'):
+    for module in ('models.network', 'planning.plan'):
         monkeypatch.setattr(f'mmseg_cag.{module}.WHOLE_PIXELS', 100**2)
     lay_out_blobs(lambda path, image: tifffile.imwrite(
         path.with_suffix('.tif'), np.dstack([image, image[..., :2]]).astype('u2') * 9, planarconfig='contig'

@@ -11,9 +11,9 @@ from mmseg.models.decode_heads.decode_head import BaseDecodeHead
 from mmseg.structures import SegDataSample
 from torch import Tensor
 
-from ..equations.grid import pad_to
-from ..equations.windows import Box, Windows
+from ..equations.windows import Windows
 from ..errors import CAGError
+from ..inference import predicted_logits, predicted_pieces
 from ..networks.folding import fold_batch_norms, tolerate_single_values
 from ..networks.layout import allows_channels_last, trains_faster_channels_first
 from ..networks.stride import measure_stride
@@ -198,6 +198,7 @@ class FeatureSegmentor(EncoderDecoder):
         return LARGE_WINDOWS if self.num_classes <= _MANY_CLASSES else _SMALL_WINDOWS
 
     def encode_decode(self, inputs: Tensor, batch_img_metas: list[NewSettings]) -> Tensor:
+        inputs = self._laid_out(inputs)
         return self._fused_with_members(self.stock_class.encode_decode(self, inputs, batch_img_metas), inputs)
 
     def _forward(self, inputs: Tensor, data_samples: list[SegDataSample] | None = None) -> Tensor:
@@ -208,22 +209,12 @@ class FeatureSegmentor(EncoderDecoder):
         return logits
 
     def inference(self, inputs: Tensor, batch_img_metas: list[NewSettings]) -> Tensor:
-        """Logits at the inputs' size. Off the stride's grid, the network's maps would slide against the pixels."""
-
-        def on_grid(images: Tensor) -> Tensor:
-            padded = pad_to(images, self.stride(images.shape[1]))
-            metas = [{**meta, 'img_shape': padded.shape[-2:]} for meta in batch_img_metas]
-            logits = EncoderDecoder.inference(self, self._laid_out(padded), metas)
-            return logits[..., : images.shape[-2], : images.shape[-1]]
-
-        def score(box: Box) -> Tensor:
-            return on_grid(inputs[(..., *box)])
-
+        """Logits at the inputs' size."""
         size = inputs.shape[-2:]
-        if self._slides or (windows := self.windows(size)) is None:  # mmseg slides by itself
-            return on_grid(inputs)
+        if self._slides or self.windows(size) is None:  # mmseg slides by itself
+            return predicted_logits(self, inputs)
         logits = torch.empty(len(inputs), self.out_channels, *size, device='cpu')  # a scene's may not fit a GPU
-        for box, piece in windows.blend(score, size):
+        for box, piece in predicted_pieces(self, size, lambda box: inputs[(..., *box)]):
             logits[(..., *box)] = piece.cpu()
         return logits
 

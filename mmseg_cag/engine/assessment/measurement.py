@@ -11,13 +11,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ... import equations
 from ...datasets.union import SegDataset
 from ...equations.centres import centre_distances
 from ...equations.ensemble import fuse, on_one_grid
 from ...equations.grid import pixel_rows
 from ...equations.windows import Box
-from ...inference import TiledModel, run_padded
+from ...inference import Padding, TiledModel, run_padded
 from ...models.segmentor import UDASegmentor
 from ...records import Item
 from ...storage.checkpoints import weights_digest
@@ -84,8 +83,7 @@ class Prediction:
     model: UDASegmentor
     logits: dict[str, Tensor]  # (1, C, h, w) by member, of the padded image
     features: Tensor  # from catching_features
-    padded: Sequence[int]
-    size: Sequence[int]
+    padding: Padding
 
     @classmethod
     @torch.no_grad()
@@ -95,7 +93,11 @@ class Prediction:
 
         with catching_features(model) as caught:
             logits, padding = run_padded(model, images, each_member)
-        return cls(model, logits, torch.cat(caught), padding.padded, padding.size)
+        return cls(model, logits, torch.cat(caught), padding)
+
+    @property
+    def size(self) -> Sequence[int]:
+        return self.padding.size
 
     def _padded_logits(self, name: str) -> Tensor:
         if name != FINAL:
@@ -105,7 +107,7 @@ class Prediction:
 
     def on_cells(self, name: str = FINAL) -> Tensor:
         """A member's (C, h, w) logits, on cells that cover exactly the image."""
-        return equations.cut_back(self._padded_logits(name), self.padded, self.size)[0]
+        return self.padding.on_cells(self._padded_logits(name))[0]
 
 
 @dataclass(frozen=True)

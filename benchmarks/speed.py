@@ -29,12 +29,12 @@ from mmseg.registry import MODELS
 from prettytable import PrettyTable
 from support.cores import cores_figures
 from support.measure import Work, peak_bytes, seconds, spread, time_ratios
-from support.release_speed import release_figures
 
 from mmseg_cag import config_path, equations
 from mmseg_cag.api.exporting import stock_model
 from mmseg_cag.api.onnx_export import export_onnx
 from mmseg_cag.api.predicting import Segmenter
+from mmseg_cag.api.trained import open_checkpoint
 from mmseg_cag.datasets.check import entries
 from mmseg_cag.datasets.generated import draw_scene
 from mmseg_cag.datasets.transforms import load_label
@@ -43,18 +43,11 @@ from mmseg_cag.engine.running.runner import compile_network
 from mmseg_cag.engine.running.trainer import PhaseTrainer
 from mmseg_cag.methods.cag import passes
 from mmseg_cag.methods.cag.labeller import Labeller
-from mmseg_cag.networks.cpu_kernels import has_bfloat16
+from mmseg_cag.networks.dino import DINOv2, has_bfloat16
 from mmseg_cag.storage.checkpoints import save_checkpoint
 from mmseg_cag.storage.pseudo_labels import write_pseudo_labels
 
 Figures = dict[str, list[float]]
-TARGETS = {
-    'step_fp32': '<= 0.85', 'step_memory': '<= 1.10', 'step_amp': '', 'anchor_pass': '<= 1.15',
-    'step_amp_compiled': '', 'step_best': '<= 0.40', 'two_runs': 'near 2', 'step_compiled': '',
-    'label_pass': '<= 1.15', 'labelling_speedup': '>= 10', 'labelling_memory_over_features': '< 19',
-    'data_wait': '<= 0.10', 'passes_10x_memory': '<= 1.1', 'passes_10x_time': '<= 11', 'label_kb': '<= 150',
-    'predict_bfloat16': '<= 0.5', 'predict_int8': '<= 0.5', 'predict_exact': '<= 0.7',
-}  # fmt: skip
 
 
 def has_half_precision() -> bool:
@@ -254,12 +247,20 @@ def predict_figures(folder: Path, repeats: int) -> Figures:
     model = MODELS.build(cfg.model)
     model.init_weights()
     save_checkpoint(folder / 'model.pth', model.state_dict(), {})
-    segmenter, options = Segmenter(cfg, folder / 'model.pth'), onnxruntime.SessionOptions()
+    trained, options = open_checkpoint(cfg, folder / 'model.pth'), onnxruntime.SessionOptions()
+    segmenter, exact = Segmenter(trained), Segmenter(trained)
+    for encoder in exact.model.modules():
+        if isinstance(encoder, DINOv2):
+            encoder.kernels = 'exact'
     options.intra_op_num_threads = torch.get_num_threads()
     session = onnxruntime.InferenceSession(export_onnx(segmenter, folder), options)
     image = draw_scene((0,), (384, 448), dusk=False)[0]
     feed = {'image': image.transpose(2, 0, 1)[None].astype(np.float32)}
-    works: dict[str, Work] = {'torch': lambda: segmenter.predict(image), 'onnx': lambda: session.run(None, feed)}
+    works: dict[str, Work] = {
+        'torch': lambda: segmenter.predict(image),
+        'exact': lambda: exact.predict(image),
+        'onnx': lambda: session.run(None, feed),
+    }
     turns = [{name: seconds(work) * 3e6 / image.size for name, work in works.items()} for _ in range(repeats + 1)]
     return {f'seconds_a_megapixel_{folder.name}_{name}': [turn[name] for turn in turns[1:]] for name in works}
 
@@ -271,17 +272,10 @@ def main() -> None:
         '--crop', type=int, nargs=2, default=(640, 384), metavar=('W', 'H'), help='for the large network'
     )
     parser.add_argument('--repeats', type=int, default=5)
-    names = ('large', 'small', 'labelling', 'scaling', 'real', 'sharing', 'predict', 'release', 'cores')
+    names = ('large', 'small', 'labelling', 'scaling', 'real', 'sharing', 'predict', 'cores')
     parser.add_argument('--only', nargs='+', choices=names)
     parser.add_argument('--cores', type=Path, metavar='CONFIG', help='also train this on one core, and on more')
     parser.add_argument('--no-compile', action='store_true', help='skip inductor, which takes minutes to start')
-    parser.add_argument(
-        '--release',
-        type=Path,
-        nargs=3,
-        metavar=('CHECKOUT', 'WORK_DIR', 'IMAGES'),
-        help="also time `predict` beside that checkout's, with a work dir that both can open",
-    )
     args = parser.parse_args()
     figures: Figures = {}
     with tempfile.TemporaryDirectory() as temporary:
@@ -311,9 +305,6 @@ def main() -> None:
         if not Path(Config.fromfile(config_path('cag/carla2camvid.py')).data_root, 'camvid').is_dir():
             print('Skipping data_wait and label_kb: $CAG_DATA has no camvid folder.')
             del groups['real']
-        if args.release:
-            checkout, work_dir, images = args.release
-            groups['release'] = lambda: release_figures(checkout, work_dir, sorted(images.iterdir())[:8], folder)
         if args.cores:
             groups['cores'] = lambda: cores_figures(args.cores, folder)
         for group in (group for group in groups if not args.only or group in args.only):
@@ -321,11 +312,9 @@ def main() -> None:
             if args.json:
                 medians = {name: statistics.median(values) if values else None for name, values in figures.items()}
                 args.json.write_text(json.dumps({'format': 1, **medians, 'samples': figures}, indent=1))
-    table = PrettyTable(['figure', 'median (range)', 'target'], align='l')
+    table = PrettyTable(['figure', 'median (range)'], align='l')
     for name, values in figures.items():
-        table.add_row(
-            [name, spread(values) if values else 'skipped: no bf16', TARGETS.get(name.removeprefix('small_'), '')]
-        )
+        table.add_row([name, spread(values) if values else 'skipped: no bf16'])
     device = torch.cuda.get_device_name() if torch.cuda.is_available() else f'CPU, {torch.get_num_threads()} threads'
     print(f'{device}, torch {torch.__version__}, large crop {args.crop[0]}x{args.crop[1]}\n{table}')
 

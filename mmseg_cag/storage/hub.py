@@ -10,7 +10,7 @@ from ..errors import CAGError
 from ..records import Stored
 from .checkpoints import read_checkpoint
 
-_ADDRESS = re.compile(r'hf://(?P<repo_id>[^/@]+/[^/@]+)@(?P<revision>[^/]+)/(?P<filename>.+)')
+_ADDRESS = re.compile(r'hf://(?P<model>[^/@]+/[^/@]+)@(?P<revision>[^/]+)/(?P<file>.+)')
 
 
 def hub_file(address: str) -> Path:
@@ -20,7 +20,7 @@ def hub_file(address: str) -> Path:
     if (parts := _ADDRESS.fullmatch(address)) is None:
         raise CAGError(f'{address} names no revision of a file. Write it as hf://OWNER/MODEL@COMMIT/FILE.')
     try:
-        return Path(huggingface_hub.hf_hub_download(**parts.groupdict()))
+        return Path(huggingface_hub.hf_hub_download(parts['model'], parts['file'], revision=parts['revision']))
     except Exception as error:  # the hub's errors depend on its version and its HTTP client
         raise CAGError(f'{address} could not be fetched from Hugging Face ({hub_failure(error)}).') from error
 

@@ -29,6 +29,7 @@ from mmseg_cag.datasets.benchmarks import CITYSCAPES_IDS, GTA5Dataset
 from mmseg_cag.datasets.generated import draw_scene
 from mmseg_cag.engine.running.batches import Stream
 from mmseg_cag.engine.running.domains import Domains
+from mmseg_cag.methods.cag.dataset import PseudoLabelDataset
 from mmseg_cag.storage.pseudo_labels import write_pseudo_labels
 from mmseg_cag.storage.work_dir import WorkDir
 
@@ -156,6 +157,7 @@ def loading_seconds(folder: Path, steps: int) -> dict[str, float]:
     init_default_scope(cfg.default_scope)
     cv2.setNumThreads(0)  # as in a worker
     domains, labelled = Domains(cfg, WorkDir(folder)), range(_SCENES)
+    assert isinstance(domains.target, PseudoLabelDataset)
     for index in labelled:
         labels = draw_scene((index,), (256, 512), dusk=False)[1]
         write_pseudo_labels(domains.target.label_path(folder, index), np.stack([labels, labels]), 'generated')

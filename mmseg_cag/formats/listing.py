@@ -52,7 +52,8 @@ def list_pictures(
     if not folder.is_dir():
         faults.append(f'{folder}: no such folder. Put the data there, or correct the path (data_root, $CAG_DATA).')
         return []
-    names, images = [], '.png' in extensions
+    names: list[str] = []
+    images = '.png' in extensions
     for root, files in walk(folder, faults, skip):
         found, dicom = set(), False
         inner = '' if root == str(folder) else os.path.relpath(root, folder) + os.sep

@@ -191,7 +191,7 @@ class Domains:
             steps = member.steps
             resize = (fixed_resize(steps) or self._test_resize) if scale is None else resize_step(scale)
             with config_key(f'{_KEYS[domain]}.dataset'):
-                loaded = member.through(steps[:1]).build()[0]
+                loaded = dict(member.through(steps[:1]).build()[0])
                 steps = whole_image_steps(steps, loaded, resize, domain == 'source', _KEYS[domain])
             found.append(member.through(steps))
         return found

@@ -31,7 +31,7 @@ _COLUMNS = ('image', 'expected_miou', 'unfamiliar', 'basis', 'format')
 
 
 @dataclass
-class Outcome:
+class PredictSummary:
     written: int = 0
     kept: int = 0
     faults: list[str] = field(default_factory=list)
@@ -74,7 +74,7 @@ class _Job:
 class _Call:
     """One call of ``predict``. :meth:`plan` changes no result, so a call that is refused leaves all as it was."""
 
-    def __init__(self, segmenter: Segmenter, folder: OutputFolder, outcome: Outcome, overwrite: bool) -> None:
+    def __init__(self, segmenter: Segmenter, folder: OutputFolder, outcome: PredictSummary, overwrite: bool) -> None:
         self.segmenter, self.folder, self.outcome, self.overwrite = segmenter, folder, outcome, overwrite
         settings = segmenter.cfg.get(STORED_MODEL, segmenter.cfg.model)
         self.network = [weights_digest(segmenter.model), segmenter.loader, segmenter.steps, settings]
@@ -194,9 +194,9 @@ def predict_files(
     probabilities: bool = False,
     geojson: bool = False,
     overwrite: bool = False,
-) -> Outcome:
+) -> PredictSummary:
     """``overwrite`` also replaces files that were edited, or that belong to another input of the same name."""
-    outcome, extras = Outcome(), {*['probabilities'] * probabilities, *['shapes'] * geojson}
+    outcome, extras = PredictSummary(), {*['probabilities'] * probabilities, *['shapes'] * geojson}
     root, names = _inputs(segmenter, images, out, outcome.faults)
     taken = [*PREDICTION_FOLDERS[:2], REVIEW, *sorted(extras)]
     if not (out / PREDICTIONS_MARKER).exists() and (found := [name for name in taken if (out / name).exists()]):

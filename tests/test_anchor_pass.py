@@ -21,7 +21,7 @@ def visited(monkeypatch):
         return totals(tiles, min_pixels)
 
     seen, totals = [], passes._image_totals
-    monkeypatch.setattr(passes, 'SAVING_INTERVAL', 2)
+    monkeypatch.setattr('mmseg_cag.engine.passes.SAVING_INTERVAL', 2)
     monkeypatch.setattr(passes, '_image_totals', counted)
     return seen
 
@@ -37,7 +37,7 @@ def test_it_goes_on_from_its_last_sums(tmp_path, visited, changes):
     with pytest.raises(KeyboardInterrupt):
         train(smoke_config(tmp_path / 'killed', changes))
     train(smoke_config(tmp_path / 'killed', {**changes, 'resume': True}))
-    assert 'Keeping the anchor sums of 4 of 7 images' in log_text(tmp_path / 'killed')
+    assert 'Anchor pass: keeping the sums of 4 of 7 images' in log_text(tmp_path / 'killed')
     assert len(visited) - 5 == (3 if changes is SHORT else 7)  # the cells for k-means are not saved
     assert not (tmp_path / 'killed/stage1/anchor_sums.npz').exists()
     train(smoke_config(tmp_path / 'whole', changes))
@@ -48,7 +48,7 @@ def test_other_ranks_go_on_from_the_same_sums(tmp_path, visited):
     with pytest.raises(KeyboardInterrupt):
         train(smoke_config(tmp_path / 'killed', SHORT))
     assert run_processes(tmp_path / 'killed', {**SHORT, 'resume': True}, 2) == [0, 0]
-    assert 'Keeping the anchor sums of 4 of 7 images' in log_text(tmp_path / 'killed')
+    assert 'Anchor pass: keeping the sums of 4 of 7 images' in log_text(tmp_path / 'killed')
     train(smoke_config(tmp_path / 'whole', SHORT))
     assert_same_anchors(tmp_path / 'killed', tmp_path / 'whole', atol=1e-6)
 

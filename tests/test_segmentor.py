@@ -9,7 +9,7 @@ from mmseg.registry import MODELS
 from mmseg.structures import SegDataSample
 
 from mmseg_cag import CAGError
-from mmseg_cag.models import Objective
+from mmseg_cag.models import Needs, Objective
 from mmseg_cag.networks.folding import fold_batch_norms
 
 pytestmark = pytest.mark.core
@@ -155,3 +155,18 @@ HEAD = dict(in_channels=16, channels=16, num_classes=6)
 def test_a_head_that_cannot_work_is_refused_with_the_reason(head, reason):
     with pytest.raises(CAGError, match=reason):
         MODELS.build({**smoke_config('unused').model, 'decode_head': head})
+
+
+def test_a_value_that_a_term_only_logs_is_not_trained_on():
+    class Term:
+        needs = Needs()
+
+        def __call__(self, step):
+            loss = step.source.logits.square().mean()
+            return {'loss': loss, 'raw_loss': loss, 'loss_extra': 3 * loss}
+
+    model = smoke_model()
+    model.begin_phase(Objective({'mine': dict(type=Term, weight=0.1)}))
+    sample = SegDataSample(gt_sem_seg=PixelData(data=torch.zeros(1, 32, 32).long()))
+    total, logged = model.parse_losses(model.loss(torch.randn(1, 3, 32, 32), [sample]))
+    torch.testing.assert_close(total, 3.1 * logged['raw_loss'])

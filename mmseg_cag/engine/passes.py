@@ -1,20 +1,29 @@
 """What a pass over whole images needs: a sample of them, their loading, and their labels."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 import torch
+from mmengine.dist import all_reduce, get_world_size
 from torch import Tensor
 from torch.utils.data import Dataset, Subset
 
 from ..datasets.union import SegDataset
 from ..equations.windows import Box
 from ..progress import track
-from ..records import Item
+from ..records import Item, Stored
+from ..storage.files import write_arrays
 from .recovery.loading import load
-from .recovery.ranks import log
+from .recovery.ranks import log, on_main, own_part
+from .recovery.reuse import reusable
+
+SAVING_INTERVAL = 200  # images on each rank
 
 
 @contextlib.contextmanager
@@ -22,6 +31,60 @@ def visit(dataset: SegDataset, indices: Sequence[int], title: str, **options: An
     """The items at ``indices``, with progress and without gradients."""
     with torch.no_grad(), load(dataset, indices, **options) as items:
         yield track(items, len(indices), title, log)
+
+
+@dataclass(frozen=True)
+class SavedSum:
+    """The file in which :func:`sum_over_images` keeps how far it has come."""
+
+    path: Path
+    origin: Stored
+
+    def read(self) -> Stored | None:
+        return reusable(self.path, self.origin)
+
+    def write(self, images: int, totals: Tensor) -> None:
+        write_arrays(self.path, {'totals': totals.numpy()}, images=images, origin=self.origin)
+
+    def remove(self) -> None:
+        self.path.unlink(missing_ok=True)
+
+
+def sum_over_images(
+    dataset: SegDataset,
+    indices: Sequence[int],
+    title: str,
+    measure: Callable[[int, Item], Iterable[Tensor]],
+    shape: Sequence[int],
+    saved: SavedSum | None = None,
+    always: Container[int] = (),
+    **options: Any,
+) -> Tensor:
+    """The sum of all that ``measure`` gives for the images at ``indices``. The ranks share the work.
+
+    It goes on from what is ``saved``, on any number of ranks. Images in ``always`` are measured even if that has them.
+    """
+    done, totals = 0, torch.zeros(*shape, dtype=torch.float64, device='cpu')  # MPS has no float64
+    if saved is not None and (stored := on_main(saved.read)) is not None:
+        done, totals = stored['images'], torch.from_numpy(stored['totals'])
+        log(f'{title}: keeping the sums of {done} of {len(indices)} images.')
+    step = SAVING_INTERVAL * get_world_size()
+    blocks = {start + step: indices[start : start + step][own_part()] for start in range(done, len(indices), step)}
+    again = [index for index in indices[:done] if index in always][own_part()]
+    order = [*again, *itertools.chain(*blocks.values())]
+    with visit(dataset, order, title, **options) as items:
+        pairs = zip(items, order, strict=True)
+        for item, index in itertools.islice(pairs, len(again)):
+            list(measure(index, item))
+        for end, block in blocks.items():
+            added, last = torch.zeros_like(totals), end >= len(indices)
+            for item, index in itertools.islice(pairs, None if last else len(block)):
+                added = sum(measure(index, item), added)
+            all_reduce(added)
+            totals += added
+            if saved is not None and not last:
+                on_main(partial(saved.write, end, totals))
+    return totals
 
 
 def subset(dataset: SegDataset, indices: Sequence[int] | None) -> SegDataset:

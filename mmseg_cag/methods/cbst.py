@@ -29,7 +29,7 @@ class ClassBalancedLabels(ClassThresholds):
     most: float = 0.5
 
     def fit(self, survey: Survey) -> Arrays:
-        (scores, classes), thresholds = survey.scores, survey.ceilings
+        (scores, classes), thresholds = survey.scores, survey.thresholds.clone()
         thresholds[1] = self(scores[1], classes[1], torch.ones_like(thresholds[1]), survey.stage)
         return {'thresholds': thresholds.numpy()}
 

@@ -127,7 +127,7 @@ class ClassThresholds(Refiner):
             raise CAGError('ClassThresholds needs 0 < keep <= most <= 1, and growth >= 0.')
 
     def fit(self, survey: Survey) -> Arrays:
-        kinds = zip(*survey.scores, survey.ceilings, strict=True)
+        kinds = zip(*survey.scores, survey.thresholds, strict=True)
         return {
             'thresholds': torch.stack(
                 [self(scores, classes, ceilings, survey.stage) for scores, classes, ceilings in kinds]

@@ -43,6 +43,7 @@ class UDASegmentor(CorrectableSegmentor):
         self.augmentations: list[Augmentation] = []
         self._class_weights: Tensor | None = None
         self._frozen_parameters: list[nn.Parameter] = []
+        self._only_logged: set[str] = set()
 
     # One step
 
@@ -94,11 +95,22 @@ class UDASegmentor(CorrectableSegmentor):
             result = term(step)
             others = dict(result) if isinstance(result, Mapping) else {'loss': result}
             losses[f'loss_{name}'] = term_weight(self.objective.losses[name]) * others.pop('loss')
-            # Two terms may name a value alike, as two discriminators do their losses. Neither may be lost.
-            logged |= {f'{key}_{name}' if key in logged else key: value for key, value in others.items()}
+            for key, value in others.items():
+                # Two terms may name a value alike, as two discriminators do their losses. Neither may be lost.
+                unique = f'{key}_{name}' if key in logged else key
+                logged[unique] = value
+                if not key.startswith('loss_'):
+                    self._only_logged.add(unique)
         if self.with_auxiliary_head and needs.source and source is not None:
             logged.update(self._auxiliary_head_forward_train(source.levels, label_samples(source.labels)))
         return {**losses, **logged}
+
+    def parse_losses(self, losses: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
+        """The sum to train on, and the log. mmengine alone would add any value that has "loss" in its name."""
+        names = {key for member in self.members.values() for key in cast(UDASegmentor, member)._only_logged}
+        logged = {key: value.mean() for key, value in losses.items() if key.rpartition('.')[2] in names}
+        total, terms = super().parse_losses({key: value for key, value in losses.items() if key not in logged})
+        return total, {**terms, **logged}
 
     def step_anchors(self) -> Anchors | None:
         """For the terms that need them. A method that has anchors says what they are."""

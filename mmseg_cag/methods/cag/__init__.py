@@ -11,7 +11,11 @@
 ``losses.py``     Eq. 8 to 11, the terms that a stage trains on
 ================  ====================================================================================================
 
-The order of the phases, and the weights of Eq. 12, are data: see ``configs/_base_/schedules/authors.py``.
+The order of the phases, and the weights of Eq. 12, are data: see ``configs/_base_/schedules/authors.py``. Every phase
+also has ``source_ce``, at a weight of 1. Two things are common to all methods, and so lie elsewhere: Algorithm 1's loop
+is ``CAGTrainLoop.run`` in ``engine/running/loop.py``, and ``batch_losses`` in ``models/segmentor.py`` weighs the terms.
+
+A *cell* is one position of the feature map. It is what the paper calls a pixel wherever it speaks of features.
 ``extensions/`` has the options that the paper does not have. ``gta2cs.py`` sets none of them.
 """
 

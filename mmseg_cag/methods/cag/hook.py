@@ -10,6 +10,7 @@ from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 
 from ...engine.optim import amp_dtype
+from ...engine.passes import SavedSum
 from ...engine.recovery.ranks import log, on_main, warn
 from ...engine.recovery.reuse import reusable
 from ...engine.running.domains import Domains
@@ -96,7 +97,7 @@ class AnchorHook(Hook):
         if stored is None:
             indices = self.extensions.source_indices(domains)
             cells = self.extensions.cell_sample(labeller, domains, len(indices))
-            progress = passes.Progress(loop.files.anchor_sums(phase.name), {**origin, 'images': digest(list(indices))})
+            progress = SavedSum(loop.files.anchor_sums(phase.name), {**origin, 'images': digest(list(indices))})
             sums, counts = passes.anchor_pass(
                 labeller, domains.whole_source, indices, self.min_pixels, cells, progress, **domains.loader_options
             )
@@ -115,7 +116,9 @@ class AnchorHook(Hook):
         target, indices = cast(PseudoLabelDataset, domains.target), self.extensions.target_indices(loop, phase)
         stored = on_main(lambda: reusable(path, origin))
         if stored is None:
-            stored = self.extensions.fit(labeller, loop, phase, indices)
+            # A row for the margin and one for the probability, since a refiner may give each class its own.
+            given = torch.tensor(labeller.model.label_thresholds).float()[:, None].repeat(1, len(domains.classes))
+            stored = {'thresholds': given.numpy(), **self.extensions.fit(labeller, loop, phase, indices, given)}
             # Saved ahead of the long pass, so that a resumed pass goes on under the very same thresholds.
             _store(path, stored, origin)
         else:

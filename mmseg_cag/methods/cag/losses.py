@@ -75,27 +75,31 @@ class AnchorDistanceLoss(nn.Module):
         return self.loss_weight * loss
 
 
+class DistanceTerm:
+    """A base for the terms that apply ``model.distance_loss``."""
+
+    def begin(self, model: CAGSegmentor) -> None:
+        self.loss = model.distance_loss
+        self.as_the_authors = getattr(self.loss, 'mode', None) == 'authors'
+
+    def distance(self, step: Step, view: View, labels: Tensor) -> Tensor:
+        assert step.anchors is not None
+        means, present = step.anchors.means, step.anchors.present
+        if self.as_the_authors:  # their code takes the features after dropout, where the network predicts the label
+            return self.loss(view.dropped, labels, means, present, view.logits, step.pool_ranks)
+        return self.loss(view.features, labels, means, present)
+
+
 @MODELS.register_module('source_dis')
-class SourceDistance:
-    """Eq. 8: ``model.distance_loss`` on the source."""
+class SourceDistance(DistanceTerm):
+    """Eq. 8: pulls the source's features towards the anchors of their true classes."""
 
     needs = Needs(anchors=True)
 
-    def begin(self, model: CAGSegmentor) -> None:
-        self.distance_loss = model.distance_loss
-
-    def pulled(self, step: Step) -> tuple[Tensor, Tensor]:
-        return step.source.features, step.source.labels
-
     def __call__(self, step: Step) -> Tensor:
-        assert step.anchors is not None
-        loss, (features, labels), anchors = self.distance_loss, self.pulled(step), step.anchors
-        if getattr(loss, 'mode', None) != 'authors':
-            return loss(features, labels, anchors.means, anchors.present)
-        view = target_of(step) if self.needs.target else step.source
-        if view is step.source:
-            labels = corner_labels(labels, features.shape[-2:])
-        return loss(view.dropped, labels, anchors.means, anchors.present, view.logits, step.pool_ranks)
+        source = step.source
+        labels = corner_labels(source.labels, source.features.shape[-2:]) if self.as_the_authors else source.labels
+        return self.distance(step, source, labels)
 
 
 @MODELS.register_module('target_ce')
@@ -131,13 +135,13 @@ class AnchorLabelLoss:
 
 
 @MODELS.register_module('target_dis')
-class AnchorLabelDistance(SourceDistance):
-    """Eq. 10: the same on the target's anchor labels."""
+class AnchorLabelDistance(DistanceTerm):
+    """Eq. 10: pulls the target's active features towards the anchors of their anchor labels."""
 
     needs = Needs(target=True, labels=True, anchors=True, source=False)
 
-    def pulled(self, step: Step) -> tuple[Tensor, Tensor]:
-        return target_of(step).features, target_of(step).anchor_labels
+    def __call__(self, step: Step) -> Tensor:
+        return self.distance(step, target_of(step), target_of(step).anchor_labels)
 
 
 @MODELS.register_module('target_ce_prob')
@@ -152,5 +156,5 @@ class ProbabilityLabelLoss(AnchorLabelLoss):
 class ProbabilityLabelDistance(AnchorLabelDistance):
     """For the paper's ablation: Eq. 10 on the target's probability labels."""
 
-    def pulled(self, step: Step) -> tuple[Tensor, Tensor]:
-        return target_of(step).features, target_of(step).labels
+    def __call__(self, step: Step) -> Tensor:
+        return self.distance(step, target_of(step), target_of(step).labels)

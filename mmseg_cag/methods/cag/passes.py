@@ -3,32 +3,25 @@
 Both take long, so both go on where a killed run has left them.
 """
 
-import itertools
 from collections.abc import Container, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 import torch
-from mmengine.dist import all_gather_object, all_reduce, get_world_size
+from mmengine.dist import all_gather_object
 from torch import Tensor
 
 from ...datasets.union import SegDataset
-from ...engine.passes import labels_in, visit
-from ...engine.recovery.ranks import log, on_main, own_part
-from ...engine.recovery.reuse import reusable
+from ...engine.passes import SavedSum, labels_in, sum_over_images, visit
+from ...engine.recovery.ranks import log, own_part
 from ...equations import IGNORE, resize_labels
 from ...errors import DamagedFileError
-from ...records import Item, Stored
-from ...storage.files import write_arrays
+from ...records import Item
 from ...storage.pseudo_labels import read_pseudo_labels, write_pseudo_labels
 from . import equations
 from .labeller import Labeller
-
-SAVING_INTERVAL = 200  # images on each rank
 
 Tile = tuple[Tensor, Tensor, Tensor]  # features, logits and labels, on one grid
 
@@ -53,23 +46,6 @@ def _image_totals(tiles: Iterable[Tile], min_pixels: int | None) -> Iterator[Ten
         yield torch.cat([sums[0], counts[0, :, None]], dim=1).cpu()
 
 
-@dataclass(frozen=True)
-class Progress:
-    """The totals of the anchor pass so far, in a file."""
-
-    path: Path
-    origin: Stored
-
-    def read(self) -> Stored | None:
-        return reusable(self.path, self.origin)
-
-    def write(self, images: int, totals: Tensor) -> None:
-        write_arrays(self.path, {'totals': totals.numpy()}, images=images, origin=self.origin)
-
-    def remove(self) -> None:
-        self.path.unlink(missing_ok=True)
-
-
 class Observer(Protocol):
     """Wants to see the tiles of some of the images."""
 
@@ -85,40 +61,23 @@ def anchor_pass(
     indices: Sequence[int],
     min_pixels: int | None = None,
     observer: Observer | None = None,
-    progress: Progress | None = None,
+    progress: SavedSum | None = None,
     **options: int,
 ) -> tuple[Tensor, Tensor]:
     """The feature sums (C, D) and the counts (C,) of Eq. 4, over the images at ``indices``.
 
     With ``min_pixels``, they sum each image's mean over its correctly predicted cells, as the authors' code does.
     """
-    classes, channels = labeller.model.anchors.shape
-    # On the CPU, since MPS has no float64.
-    done, totals = 0, torch.zeros(classes, channels + 1, dtype=torch.float64, device='cpu')
-    if progress is not None and (stored := on_main(progress.read)) is not None:
-        done, totals = stored['images'], torch.from_numpy(stored['totals'])
-        log(f'Keeping the anchor sums of {done} of {len(indices)} images.')
     observed = () if observer is None else observer.indices
 
-    def tiles(index: int, item: Item) -> Iterator[Tile]:
-        return observer.taken_from(index, item) if observer and index in observed else labelled_features(labeller, item)
+    def totals_of(index: int, item: Item) -> Iterator[Tensor]:
+        if observer is not None and index in observed:
+            return _image_totals(observer.taken_from(index, item), min_pixels)
+        return _image_totals(labelled_features(labeller, item), min_pixels)
 
-    step = SAVING_INTERVAL * get_world_size()
-    blocks = {start + step: indices[start : start + step][own_part()] for start in range(done, len(indices), step)}
-    again = [index for index in indices[:done] if index in observed][own_part()]  # what it has seen was not saved
-    order = [*again, *itertools.chain(*blocks.values())]
-    with visit(dataset, order, 'Anchor pass', **options) as items:
-        pairs = zip(items, order, strict=True)
-        for item, index in itertools.islice(pairs, len(again)):
-            list(_image_totals(tiles(index, item), min_pixels))
-        for end, block in blocks.items():
-            added, last = torch.zeros_like(totals), end >= len(indices)
-            for item, index in itertools.islice(pairs, None if last else len(block)):
-                added = sum(_image_totals(tiles(index, item), min_pixels), added)
-            all_reduce(added)
-            totals += added
-            if progress is not None and not last:
-                on_main(partial(progress.write, end, totals))
+    classes, channels = labeller.model.anchors.shape
+    shape = (classes, channels + 1)
+    totals = sum_over_images(dataset, indices, 'Anchor pass', totals_of, shape, progress, observed, **options)
     return totals[:, :-1], totals[:, -1].long()
 
 

@@ -17,9 +17,9 @@ from ...records import Settings
 class CAGSegmentor(UDASegmentor):
     """Takes every key of ``EncoderDecoder``, and has the same state dict: the anchors are stored apart from it.
 
-    The paper's feature f_D is what enters the head's last convolution, and ``features_and_logits`` gives it. In a step,
-    ``loss`` runs the network once on each domain, and returns the terms that the phase names, each with its weight.
-    Their sum is Eq. 12.
+    The paper's feature f_D is what enters the head's classifier, ``cls_seg``, before its dropout, and
+    ``features_and_logits`` gives it. In a step, ``loss`` runs the network once on each domain, and returns the terms
+    that the phase names, each with its weight. Their sum is Eq. 12.
 
     Args:
         distance_loss: The loss behind the ``*_dis`` terms.

@@ -92,20 +92,24 @@ class Extensions:
         settings = [self.target_images, domains.target_pool, domains.target_pool is not None]
         return domains.assign('target', f'{phase.name}_labelling', choose, settings)
 
-    def fit(self, labeller: Labeller, loop: CAGTrainLoop, phase: Phase, indices: list[int] | None) -> Stored:
-        """Fit and apply each refiner in turn. Returns what the stage stores, with its ``thresholds``."""
+    def fit(
+        self, labeller: Labeller, loop: CAGTrainLoop, phase: Phase, indices: list[int] | None, thresholds: torch.Tensor
+    ) -> Stored:
+        """Fit and apply each refiner in turn. Returns what they have learnt, which may hold other ``thresholds``."""
         domains = loop.domains
         source = subset(domains.whole_source, self.source_indices(domains) if domains.source_pool else None)
         target = subset(domains.whole_target, None if domains.target_pool is None else indices)
-        survey = Survey(labeller, domains, source, target, self.survey_images, phase.stage, loop.runner.seed)
+        survey = Survey(
+            labeller, domains, source, target, self.survey_images, phase.stage, loop.runner.seed, thresholds
+        )
         assert labeller.centres is not None
-        stored = {'thresholds': survey.ceilings.numpy(), 'centres': labeller.centres.cpu().numpy()}
+        stored = {'centres': labeller.centres.cpu().numpy()}
         for refiner in self.refiners:
             stored.update(refiner.fit(survey))
             refiner.apply(labeller, stored)
         if not self.use_anchors:
             return stored
-        return {**stored, **survey.for_the_report(torch.from_numpy(stored['thresholds']))}
+        return {**stored, **survey.for_the_report(torch.as_tensor(stored.get('thresholds', thresholds)))}
 
     def apply(self, labeller: Labeller, stored: Arrays) -> None:
         for refiner in self.refiners:

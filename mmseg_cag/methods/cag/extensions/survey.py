@@ -37,6 +37,7 @@ class Survey:
     images: int
     stage: int
     seed: int
+    thresholds: Tensor  # (2, C): the hook's margin and probability
 
     @cached_property
     def outputs(self) -> tuple[Tensor, Tensor]:
@@ -47,12 +48,6 @@ class Survey:
     def scores(self) -> tuple[Tensor, Tensor]:
         """Refined scores and classes, by anchor and by probability, each (2, cells)."""
         return sample_scores(self.labeller, self.target, self.images, **self.domains.loader_options)
-
-    @property
-    def ceilings(self) -> Tensor:
-        """(2, C): the stage's margin and probability threshold."""
-        model = self.labeller.model
-        return torch.tensor(model.label_thresholds).float()[:, None].repeat(1, model.num_classes)
 
     def for_the_report(self, thresholds: Tensor) -> dict[str, np.ndarray]:
         scores, classes = self.scores

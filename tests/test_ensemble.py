@@ -72,7 +72,7 @@ def test_a_pretrained_stock_member_keeps_its_statistics_and_learns_slowly(partne
     model = ensemble(old={**STOCK, 'backbone': pretrained}, new=STOCK)
     model.begin_phase(Objective(freeze_bn='backbone'))
     assert (model.old.backbone.norm1.training, model.new.backbone.norm1.training) == (False, True)
-    recipe = Config.fromfile(config_path('_base_/schedules/pair.py'))
+    recipe = Config.fromfile(config_path('_base_/schedules/default.py'))
     optimizers = build_phase_optimizer(model, recipe, 1.0, partner_lr=partner_lr).optimizers
     rates = {weight: group['lr'] for each in optimizers for group in each.param_groups for weight in group['params']}
     layers = model.old.backbone.conv1, model.old.decode_head.conv_seg, model.new.backbone.conv1

@@ -70,22 +70,25 @@ def chosen_phase(work_dir: Path, phase: str | None = None) -> str:
     return CORRECTED if is_corrected else base
 
 
-def _metainfo(cfg: Config, weights: Stored, checkpoint: Path) -> NewSettings:
-    """The config's classes, or else the checkpoint's. Someone else's checkpoint may name none."""
+def _metainfo(cfg: Config, weights: Stored, checkpoint: Path, ours: bool) -> NewSettings:
+    """A checkpoint of ``ours`` names the classes that it was trained and corrected on.
+
+    Someone else's may name none, or those of another data set, so there the config comes first.
+    """
     heads = (cfg.get('model') or {}).get('decode_head') or {}
     count = max((heads[-1] if isinstance(heads, Sequence) else heads).get('num_classes', 2), 2)
     configured, stored = configured_classes(cfg), stored_classes(weights)
     check_class_order(weights, configured, checkpoint)
     named = [list(names) for names in (configured, stored.get('classes', ())) if len(names) == count]
-    classes = named[0] if named else [f'class {index}' for index in range(count)]
+    classes = named[-1 if ours else 0] if named else [f'class {index}' for index in range(count)]
     palette = stored.get('palette')
     palette = palette if palette is not None and len(palette) == count else spread_palette(count)
     return {'classes': classes, 'palette': [list(map(int, rgb)) for rgb in palette]}
 
 
-def open_checkpoint(cfg: Config, checkpoint: Path) -> TrainedModel:
+def open_checkpoint(cfg: Config, checkpoint: Path, ours: bool = False) -> TrainedModel:
     weights, folder = read_checkpoint(checkpoint), checkpoint.parent
-    metainfo = _metainfo(cfg, weights, checkpoint)
+    metainfo = _metainfo(cfg, weights, checkpoint, ours)
     return TrainedModel(cfg, checkpoint, metainfo, weights, phase=folder.name, run=WorkDir(folder.parent))
 
 
@@ -93,7 +96,7 @@ def _open_model_file(path: Path) -> TrainedModel:
     description = read_description(path)
     cfg, weights = config_in(description, path), read_weights(path, description)
     phase, calibration = str(description.get('phase')), description.get('calibration')
-    return TrainedModel(cfg, path, _metainfo(cfg, weights, path), weights, phase=phase, calibration=calibration)
+    return TrainedModel(cfg, path, _metainfo(cfg, weights, path, True), weights, phase=phase, calibration=calibration)
 
 
 def open_model(source: Path, phase: str | None = None) -> TrainedModel:
@@ -104,7 +107,7 @@ def open_model(source: Path, phase: str | None = None) -> TrainedModel:
         return _open_model_file(source)
     files = WorkDir(source)
     checkpoint = files.model(chosen_phase(source, phase))
-    return open_checkpoint(load_config(files.config), checkpoint)
+    return open_checkpoint(load_config(files.config), checkpoint, ours=True)
 
 
 def open_trained(source: Path, checkpoint: Path | None = None, phase: str | None = None) -> TrainedModel:

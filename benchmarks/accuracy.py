@@ -7,6 +7,7 @@ if __name__ == '__main__':
         __doc__,
         {
             'shifts': 'shift_table',
+            'adabn': 'adabn',
             'expected': 'estimates',
             'answers': 'answers',
             'scales': 'scales',

@@ -115,7 +115,9 @@ def step_figures(name: str, folder: Path, size: tuple[int, int], repeats: int, c
     if half:
         settings['step_amp'] = ours(amp=True)[2]
     if compiled and (get_device() == 'cuda' or shutil.which('g++')):
-        settings['step_amp_compiled' if half else 'step_compiled'] = ours(amp=half, compiled=True)[2]
+        settings['step_compiled'] = ours(amp=False, compiled=True)[2]
+        if half:
+            settings['step_amp_compiled'] = ours(amp=True, compiled=True)[2]
     ratios = time_ratios(baseline, settings, repeats)
     ratios.update(step_best=min(ratios.values(), key=statistics.median), step_amp=ratios.get('step_amp', []))
     states = [value for state in wrapper.optimizer.state.values() for value in state.values()]

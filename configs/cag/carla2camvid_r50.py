@@ -22,6 +22,7 @@ del _data
 # torchvision's ImageNet weights, as timm publishes them.
 _weights = 'hf://timm/resnet50.tv_in1k@78f3ecfdb38e06d9b8397f662e7ab8fee96026fa/model.safetensors'
 model = dict(backbone=dict(depth=50, init_cfg=dict(checkpoint=_weights)), decode_head=dict(num_classes=10))
+# A stage's rates then add up to about what the authors' do in their 62,412 steps.
 optim_wrapper = dict(optimizer=dict(lr=1e-2))
 train_cfg = dict(pretrain=dict(epochs=6), warmup=dict(epochs=2), stage=dict(epochs=6))
 default_hooks = dict(checkpoint=dict(interval=200))

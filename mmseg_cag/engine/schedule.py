@@ -135,7 +135,7 @@ def _number(key: str, value: Any, whole: bool = False) -> Any:
     return value
 
 
-def _check_term(key: str, name: str, settings: TermSettings, stage: int, taught: bool) -> None:
+def _check_term(key: str, name: str, settings: TermSettings, stage: int, has_teacher: bool) -> None:
     kind = settings.get('type', name) if isinstance(settings, Mapping) else name
     if isinstance(kind, str) and MODELS.get(kind) is None:
         known = sorted(name for name, part in MODELS.module_dict.items() if name.islower() and hasattr(part, 'needs'))
@@ -146,9 +146,9 @@ def _check_term(key: str, name: str, settings: TermSettings, stage: int, taught:
         return
     with config_key(key):
         needs = build_term(name, settings).needs
-    if not stage and (needs.anchors or (needs.labels and not taught)):
+    if not stage and (needs.anchors or (needs.labels and not has_teacher)):
         raise CAGError(f'{key} needs anchors, which only a stage has. Move it to train_cfg.stage.')
-    if needs.teacher and not taught:
+    if needs.teacher and not has_teacher:
         raise CAGError(f"{key} needs a teacher. Give the phase one, such as teacher=dict(type='MeanTeacher').")
 
 

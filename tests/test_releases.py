@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +21,6 @@ pytestmark = pytest.mark.core
 HERE = Path(__file__).parent
 # The release whose images each one ran on.
 IMAGES = {'format1': 'format1', 'release2': 'format1', 'release3': 'release3', 'release4': 'release3'}
-ON_THE_FORK = any(metadata.distributions(name='onedl-mmsegmentation'))
 
 
 def unpack(release):
@@ -107,9 +105,8 @@ def test_a_run_stopped_inside_a_stage_resumes(release, config, unbroken, place):
     # Without a split.json nothing shows that the anchors and labels are of these images, so they are made again.
     assert ('Rebuilding' in log) == (release != 'release4')
     assert 'Resuming with another' not in log
-    if release == 'format1' or not ON_THE_FORK:  # there, the later releases themselves do not reach these weights
-        # Not bit for bit: another torch or processor rounds, and drops out, differently.
-        assert distance(weights('stopped'), right) < 0.2 * distance(begun, right)
+    # Not bit for bit: another torch or processor rounds, and drops out, differently.
+    assert distance(weights('stopped'), right) < 0.2 * distance(begun, right)
 
 
 def test_a_stopped_run_goes_on_without_its_retired_parts_and_says_so():

@@ -12,8 +12,9 @@ def apply() -> None:
     downloads.apply()
     distributed.apply()
     cuda.apply()
-    from . import losses, pictures, testing
+    from . import losses, pictures, preprocessor, testing
 
     losses.apply()
     pictures.apply()
+    preprocessor.apply()
     testing.apply()

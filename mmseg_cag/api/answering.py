@@ -58,7 +58,7 @@ class _Run:
         self.classes = self.segmenter.classes
 
     def _open(self, phase: str) -> Segmenter:
-        segmenter = Segmenter(open_checkpoint(self.cfg, self.files.model(phase)))
+        segmenter = Segmenter(open_checkpoint(self.cfg, self.files.model(phase), ours=True))
         segmenter.model.correction = None  # a run may have begun from another run's corrected model
         cache_features(segmenter.model, 0, FeatureStore(self.files.features, _FEATURE_BYTES))
         return segmenter

@@ -8,8 +8,8 @@ from ..progress import note
 from .devices import PAIRED, SINGLE, Device
 
 WITHOUT_DINO = (
-    'going on with one small network, without DINOv2. Expect several points less mIoU, and as many as 10 on '
-    'photographs. The run cannot give an expected score.'
+    'going on with one small network, without DINOv2. Expect a lower mIoU, most of all on photographs. The run cannot '
+    'give an expected score.'
 )
 
 

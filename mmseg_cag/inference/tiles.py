@@ -34,11 +34,6 @@ class TiledModel:
         mean, std = self.model.input_scaling()
         return ((images * std + mean) / 255).clamp(0, 1)
 
-    def colours(self, images: Tensor) -> Tensor:
-        """Normalised images as RGB in 0..1."""
-        levels = self.levels(images)
-        return levels if getattr(self.model.data_preprocessor, 'channel_conversion', False) else levels.flip(1)
-
     def boxes(self, item: Item, most: int | None = None) -> list[Box]:
         """The item whole or, if it is too large for that, in tiles: all, or ``most`` spread evenly."""
         height, width = size = item['inputs'].shape[-2:]

@@ -39,3 +39,9 @@ class FinishedPhase(TypedDict, total=False):
     name: str
     iters: int
     settings: NewSettings
+
+
+def kind_of(settings: Settings) -> str:
+    """The name of the class that a config builds, without its scope."""
+    kind = settings.get('type', '')
+    return kind.rpartition('.')[2] if isinstance(kind, str) else kind.__name__

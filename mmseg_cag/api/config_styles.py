@@ -11,11 +11,10 @@ from mmseg import registry
 from mmseg.registry import DATASETS, MODELS, TRANSFORMS
 
 from ..config_files import custom_modules
-from ..datasets.union import kind_of
 from ..errors import CAGError
 from ..planning.given_model import STOCK_SEGMENTORS
 from ..progress import note
-from ..records import NewSettings, Settings
+from ..records import NewSettings, Settings, kind_of
 
 _OF_THE_PREPROCESSOR = ('Normalize', 'Pad', 'DefaultFormatBundle', 'ImageToTensor')
 

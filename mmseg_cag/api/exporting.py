@@ -10,14 +10,14 @@ from mmseg.models import CascadeEncoderDecoder, EncoderDecoder
 from mmseg.registry import MODELS, TRANSFORMS
 
 from ..config_files import config_text, custom_modules
-from ..datasets.union import kind_of, prediction_steps
+from ..datasets.union import prediction_steps
 from ..errors import CAGError
 from ..methods.cag.segmentor import CAGSegmentor
 from ..methods.ensemble import MEMBER_KEYS, inference_settings, member_settings
 from ..networks.encoder import encoders_in, standalone_settings
 from ..planning.given_model import check_adaptable
 from ..planning.run_labels import run_labels
-from ..records import NewSettings, Settings
+from ..records import NewSettings, Settings, kind_of
 from ..storage.checkpoints import INPUT_KEYS, network_state, save_checkpoint
 from ..storage.files import FORMAT, write_bytes
 from ..storage.model_file import write_model_file

@@ -5,11 +5,10 @@ from pathlib import Path
 from mmengine.config import Config
 
 from ..config_files import config_path, custom_modules
-from ..datasets.union import kind_of
 from ..engine.methods import merge_options
 from ..errors import CAGError
 from ..planning.given_model import STOCK_SEGMENTORS
-from ..records import NewSettings, Settings
+from ..records import NewSettings, Settings, kind_of
 
 _FOLDER = '_base_/methods'
 

@@ -15,14 +15,14 @@ from mmseg import registry
 from mmseg.models.losses.utils import get_class_weight
 
 from ..datasets.chosen_scales import target_profiles
-from ..datasets.union import kind_of, prediction_steps
+from ..datasets.union import prediction_steps
 from ..errors import CAGError, DamagedFileError
 from ..methods.ensemble import inference_settings
 from ..networks import TransformersEncoder
 from ..planning import given_model
 from ..planning.run_labels import SCHEMES_KEY, run_labels
 from ..progress import note
-from ..records import NewSettings, Settings, Stored
+from ..records import NewSettings, Settings, Stored, kind_of
 from ..storage.migration import migrate_config
 from ..storage.trained_model import TrainedModel
 

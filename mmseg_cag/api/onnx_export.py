@@ -17,12 +17,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ..datasets.union import kind_of
 from ..errors import CAGError
 from ..formats.levels import EACH, PERCENTILES
 from ..inference import predicted_logits
 from ..models.decoding import for_each_class
-from ..records import Settings
+from ..records import Settings, kind_of
 from ..storage.files import FORMAT, write_bytes
 from .exporting import with_adapters_folded
 from .predicting import Segmenter

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..datasets.chosen_scales import target_profiles
 from ..datasets.profiles import Profile, nearest_profile, rescaled
-from ..datasets.union import kind_of, members, prediction_steps
+from ..datasets.union import members, prediction_steps
 from ..engine.assessment.review import Review, Reviewer
 from ..equations import IGNORE
 from ..equations.windows import Box
@@ -32,7 +32,7 @@ from ..inference import TiledModel, predicted_pieces
 from ..methods.cag.segmentor import CAGSegmentor
 from ..models.decoding import for_each_class
 from ..planning.given_model import reading_of
-from ..records import Item, Settings
+from ..records import Item, Settings, kind_of
 from ..storage.trained_model import TrainedModel
 from .trained import build_model, overridden_methods
 

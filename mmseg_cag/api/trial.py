@@ -12,7 +12,7 @@ from mmengine.structures import PixelData
 from mmseg.registry import DATASETS
 
 from ..datasets.target import build_target
-from ..datasets.union import kind_of, members
+from ..datasets.union import members
 from ..engine import CAGRunner
 from ..engine.optim import autocast
 from ..engine.running.terminal import one_line
@@ -20,7 +20,7 @@ from ..engine.running.trainer import PhaseTrainer
 from ..engine.running.weights import fetch_weights, with_new_members
 from ..equations.selection import evenly
 from ..errors import CAGError
-from ..records import Batch, NewSettings, Settings
+from ..records import Batch, NewSettings, Settings, kind_of
 from ..storage.checkpoints import check_class_order, fitting_state, read_checkpoint
 from ..storage.temporary import TemporaryFolder
 from .running import build_runner

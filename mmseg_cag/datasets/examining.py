@@ -15,14 +15,14 @@ from ..errors import CAGError, config_key
 from ..formats.cures import for_set, with_flags_of
 from ..formats.names import split_slice
 from ..progress import note
-from ..records import NewSettings, Settings
+from ..records import NewSettings, Settings, kind_of
 from .check import check_dataset, entries, shared_images
 from .content import contents, files_of
 from .folder import FolderDataset
 from .misplacement import Doubt
 from .plausibility import copies_of_the_source, implausible
 from .target import build_target
-from .union import Member, SegDataset, build_union, kind_of, members
+from .union import Member, SegDataset, build_union, members
 from .unused import describe_unused, unused_files
 
 _KEYS = {

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from mmseg.registry import DATASETS
 
 from ..errors import CAGError
-from ..records import NewSettings, Settings
-from .union import kind_of, members
+from ..records import NewSettings, Settings, kind_of
+from .union import members
 
 
 def labelled_target(cfg: Settings) -> NewSettings:

@@ -17,7 +17,7 @@ from ..formats.images import pixel_size, read_bands, slices_of
 from ..formats.levels import Reading, value_spread
 from ..formats.names import per_file, split_slice
 from ..formats.raster import Raster
-from ..records import Entry, NewSettings, Settings
+from ..records import Entry, NewSettings, Settings, kind_of
 
 ABSURD_RATIO = 20  # between pixel sizes; one of them is then a program's default, and no measurement
 _UNEVEN_PIXELS = 1.5  # training rescales its crops by about this much
@@ -129,7 +129,7 @@ def profiled(entry: Entry, profiles: Sequence[Profile], number: int | None) -> E
 
 def sizing_step(steps: Sequence[Any]) -> int | None:
     """The place of the step that sets a pipeline's scale."""
-    kinds = [str(step.get('type')).rpartition('.')[2] if isinstance(step, Mapping) else None for step in steps]
+    kinds = [kind_of(step) if isinstance(step, Mapping) else None for step in steps]
     return next((place for place, kind in enumerate(kinds) if kind in _SIZING), None)
 
 

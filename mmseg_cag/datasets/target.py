@@ -10,9 +10,9 @@ from mmseg.registry import DATASETS
 from torch.utils.data import Dataset
 
 from ..errors import CAGError
-from ..records import Entry, Item, NewSettings, Settings
+from ..records import Entry, Item, NewSettings, Settings, kind_of
 from .content import Reordered
-from .union import Member, SegDataset, build_union, kind_of, members
+from .union import Member, SegDataset, build_union, members
 
 
 def relative_names(paths: Sequence[str]) -> list[str]:

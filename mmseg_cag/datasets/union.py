@@ -8,7 +8,7 @@ import numpy as np
 from mmseg.registry import DATASETS
 
 from ..errors import CAGError
-from ..records import Entry, Item, NewSettings, Settings
+from ..records import Entry, Item, NewSettings, Settings, kind_of
 from .folder import FolderDataset
 
 
@@ -47,11 +47,6 @@ class Member:
         if isinstance(self.listed, FolderDataset):
             return self.listed.with_pipeline(self.settings['pipeline'])
         return DATASETS.build(dict(self.settings))
-
-
-def kind_of(settings: Settings) -> str:
-    kind = settings.get('type', '')
-    return kind.rpartition('.')[2] if isinstance(kind, str) else kind.__name__
 
 
 def with_zero_label_settled(settings: Settings) -> NewSettings:

@@ -10,8 +10,7 @@ import torch
 from mmseg.registry import TRANSFORMS
 
 from ..errors import CAGError
-from ..records import Entry, NewSettings, Settings
-from .union import kind_of
+from ..records import Entry, NewSettings, Settings, kind_of
 
 # Stock steps and ours that move pixels or augment them. A pass leaves these out.
 _LEFT_OUT = frozenset(

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from ..datasets.profiles import interpolation_for, rescaled, sizing_step
 from ..datasets.transforms import replace_steps
-from ..datasets.union import SegDataset, kind_of
+from ..datasets.union import SegDataset
 from ..equations.selection import evenly
 from ..inference import TiledModel
 from ..models.segmentor import UDASegmentor
 from ..progress import track
-from ..records import Entry, Settings
+from ..records import Entry, Settings, kind_of
 
 CROPS = 10
 _MOST_OCTAVES = 3

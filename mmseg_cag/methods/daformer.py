@@ -18,6 +18,8 @@ from ..errors import CAGError
 from ..models import Needs, Step
 from ..models.terms import NetworkTerm
 from ..parts.sampling import RareClassSampler
+from ..records import Stored
+from ..storage.checkpoints import MatchesCheckpoint
 from ..storage.migration import centred
 from .cag.segmentor import CAGSegmentor
 
@@ -35,7 +37,7 @@ def is_stuff(name: str) -> bool:
 
 
 @MODELS.register_module()
-class DAFormerHead(BaseDecodeHead):
+class DAFormerHead(MatchesCheckpoint, BaseDecodeHead):
     """Embeds every level, stacks them at the finest, and fuses them by separable atrous convolutions and a 3x3.
 
     Without ``dilations`` a 1x1 alone fuses them, as in HRDA's scale attention.
@@ -64,14 +66,10 @@ class DAFormerHead(BaseDecodeHead):
         form = {'size': finest.shape[2:], 'mode': 'bilinear', 'align_corners': self.align_corners}
         return torch.cat([finest, *(F.interpolate(maps, **form) for maps in others)], dim=1)
 
-    def fill_in_weights(self, state: dict[str, Tensor], prefix: str) -> None:
+    def match_checkpoint(self, state: Stored, prefix: str = '') -> None:
         """Earlier releases stored a 1x1 in the place of the 3x3."""
         if (key := f'{prefix}fusion.conv.weight') in state:
             state[key] = centred(state[key], self.fusion.conv.weight)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
-        self.fill_in_weights(state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
 @MODELS.register_module()

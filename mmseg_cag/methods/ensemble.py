@@ -9,7 +9,6 @@ import torch
 from mmseg.registry import MODELS
 from torch import Tensor
 
-from ..datasets.union import kind_of
 from ..equations.ensemble import fuse, on_one_grid, with_first_weight
 from ..errors import CAGError
 from ..models.batch import DomainBatch
@@ -17,7 +16,7 @@ from ..models.decoding import in_head_form
 from ..models.network import MAIN
 from ..models.objective import Objective, build_term
 from ..networks.encoder import IMAGENET, Normalisation, encoders_in
-from ..records import Settings
+from ..records import Settings, Stored, kind_of
 from .cag.segmentor import CAGSegmentor
 
 MEMBER_KEYS = ('partner', 'members')  # the keys of a model's config that add members
@@ -102,7 +101,7 @@ class EnsembleSegmentor(CAGSegmentor):
     def predicting_keys(self) -> list[str]:
         return [key for key in super().predicting_keys() if self.predicts in _TOGETHER or not self.is_ensemble_key(key)]
 
-    def match_checkpoint(self, state: Mapping[str, Tensor], prefix: str = '') -> None:
+    def match_checkpoint(self, state: Stored, prefix: str = '') -> None:
         """A member that was stored without a normalisation was trained under ImageNet's, and keeps it."""
         super().match_checkpoint(state, prefix)
         for name, member in self.added_members.items():

@@ -15,7 +15,7 @@ from ..equations.ensemble import on_one_grid
 from ..equations.grid import full_precision
 from ..errors import CAGError
 from ..networks.encoder import encoders_in
-from ..records import NewSettings
+from ..records import NewSettings, Stored
 from .decoding import in_head_form
 from .network import FeatureSegmentor
 
@@ -172,7 +172,8 @@ class CorrectableSegmentor(FeatureSegmentor):
         super().__init__(*args, **kwargs)
         self.correction: Correction | None = None
 
-    def match_checkpoint(self, state: Mapping[str, Tensor], prefix: str = '') -> None:
+    def match_checkpoint(self, state: Stored, prefix: str = '') -> None:
+        super().match_checkpoint(state, prefix)
         correction = correction_in(state, prefix, self.num_classes)
         self.correction = None if correction is None else correction.to(self.device)
 

@@ -18,8 +18,8 @@ from ..inference import predicted_logits, predicted_pieces
 from ..networks.folding import fold_batch_norms, tolerate_single_values
 from ..networks.layout import allows_channels_last, trains_faster_channels_first
 from ..networks.stride import measure_stride
-from ..records import NewSettings, Settings
-from ..storage.checkpoints import INPUT_KEYS, network_state
+from ..records import NewSettings, Settings, Stored
+from ..storage.checkpoints import INPUT_KEYS, MatchesCheckpoint, network_state
 from .decoding import check_heads, decode, dense_heads, has_classifier
 
 # An image of more pixels than this is worked through in windows. A Cityscapes frame stays whole.
@@ -30,7 +30,7 @@ _MANY_CLASSES, _SMALL_WINDOWS = 50, Windows((640, 640), (96, 96))
 MAIN = 'own'  # the name of a model's first network among its members, as stored files have it
 
 
-class FeatureSegmentor(EncoderDecoder):
+class FeatureSegmentor(MatchesCheckpoint, EncoderDecoder):
     """It has the keys of an ``EncoderDecoder``, or with a list of heads those of a ``CascadeEncoderDecoder``.
 
     Args:
@@ -117,18 +117,11 @@ class FeatureSegmentor(EncoderDecoder):
     def _decode_head_forward_train(self, inputs: Sequence[Tensor], data_samples: list[SegDataSample]) -> dict:
         return self.stock_class._decode_head_forward_train(self, inputs, data_samples)
 
-    # Checkpoints
-
-    def match_checkpoint(self, state: Mapping[str, Tensor], prefix: str = '') -> None:
-        """Take on whatever ``state`` has that a config does not say, before it is loaded."""
-
-    def _load_from_state_dict(self, state_dict: NewSettings, prefix: str, *args: Any, **kwargs: Any) -> None:
-        self.match_checkpoint(state_dict, prefix)
+    def match_checkpoint(self, state: Stored, prefix: str = '') -> None:
         for key in INPUT_KEYS:
-            if prefix + key in state_dict:
+            if prefix + key in state:
                 # As persistent buffers they are loaded, and saved with whatever is trained from here.
                 self.data_preprocessor.register_buffer(key.split('.')[1], self.get_buffer(key))
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     # A single network is an ensemble of one, so that nothing else has to tell the two apart.
 

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from ..equations.grid import full_precision
 from ..errors import CAGError
-from ..records import NewSettings, Settings
-from ..storage.checkpoints import STORED_APART, digest_in, weights_digest
+from ..records import NewSettings, Settings, Stored
+from ..storage.checkpoints import STORED_APART, MatchesCheckpoint, digest_in, weights_digest
 from ..storage.feature_store import FeatureStore
 from ..storage.files import digest
 from .feature_cache import FeatureCache
@@ -45,7 +45,7 @@ def three_bands(images: Tensor) -> Tensor:
     return images if bands == 3 else images[:, [min(band, bands - 1) for band in range(3)]]
 
 
-class Encoder(BaseModule):
+class Encoder(MatchesCheckpoint, BaseModule):
     """A backbone with published weights. Its ``forward`` gives a tuple of maps, the finest first.
 
     A subclass sets ``strides``, ``out_channels`` and ``frozen``, and loads its weights in ``init_weights``.
@@ -62,7 +62,7 @@ class Encoder(BaseModule):
     def fetch_weights(self) -> None:
         """Make sure that ``init_weights`` needs no network. Raises a ``CAGError`` that names the cure."""
 
-    def fill_in_weights(self, state: NewSettings, prefix: str) -> None:
+    def match_checkpoint(self, state: Stored, prefix: str = '') -> None:
         """Where ``state`` has only the digest of its weights, add the published ones, if they are those."""
         if (entry := state.pop(prefix + STORED_APART, None)) is None:
             return
@@ -73,13 +73,9 @@ class Encoder(BaseModule):
                 self.init_weights()
             except CAGError as error:
                 raise CAGError(f"This checkpoint's frozen encoder is stored apart from it. {cure} {error}") from error
-        if weights_digest(self) != digest_in(entry):
-            raise CAGError(f"This checkpoint's frozen encoder is stored apart from it, and is not the config's. {cure}")
+            if weights_digest(self) != digest_in(entry):
+                raise CAGError(f"This checkpoint's frozen encoder is stored apart, and is not the config's. {cure}")
         state.update(self.state_dict(prefix=prefix))
-
-    def _load_from_state_dict(self, state_dict: NewSettings, prefix: str, *args: Any, **kwargs: Any) -> None:
-        self.fill_in_weights(state_dict, prefix)  # mmseg's own tools read the one file, and only warn of missing keys
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def merge_adapters(self) -> None:
         """Add any adapters into the weights. The outputs stay, and the state dict fits :meth:`standalone`."""

@@ -1,6 +1,6 @@
 """The ``adapt.py`` of ``init``: the plan's recipe on the user's folders."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 from ..records import NewSettings
 from .data import Data, domain_of
@@ -72,9 +72,9 @@ def _profiles(data: Data, plan: Plan) -> dict[str, list[NewSettings]]:
     return {name: settings for name, settings in found.items() if settings}
 
 
-def _dataset_text(data: Data, plan: Plan, name: str, pipeline: str) -> str:
+def _dataset_text(data: Data, profiles: Container[str], name: str, pipeline: str) -> str:
     """The expression for a dataset of the config's variable ``name``, which holds one folder or a list of them."""
-    options = f'profiles=profiles[{domain_of(name)!r}], ' if domain_of(name) in _profiles(data, plan) else ''
+    options = f'profiles=profiles[{domain_of(name)!r}], ' if domain_of(name) in profiles else ''
     options += f'pipeline={pipeline}'
     if len(parts_of(data.folders.get(name, {}))) == 1:
         return f'dict(_folder, **{name}, {options})'
@@ -82,7 +82,7 @@ def _dataset_text(data: Data, plan: Plan, name: str, pipeline: str) -> str:
 
 
 def _loaders_text(data: Data, plan: Plan, device: Device) -> str:
-    folders, target = data.folders, data.statistics['target']
+    folders, target, profiles = data.folders, data.statistics['target'], _profiles(data, plan)
     texts = [_DATA, _LABELLED if 'labelled' in folders else '', _VAL if 'val' in folders else _NO_VAL]
     loader = test_loader = "dict(type='LoadImageFromFile'),"
     if any(data.reading.values()):
@@ -90,9 +90,9 @@ def _loaders_text(data: Data, plan: Plan, device: Device) -> str:
         test_loader = "dict(type='LoadAnyImage', **reading['target']),"
     decoded = sum(len(images) * data.statistics.get(name, target).decoded_bytes for name, images in data.sets.items())
     return ''.join(texts).format(
-        **{name: _dataset_text(data, plan, name, f'_pipeline({name!r})') for name in ('source', 'target')},
-        **{name: _dataset_text(data, plan, name, 'test_pipeline') for name in ('labelled', 'val')},
-        tested=_dataset_text(data, plan, 'target', 'test_pipeline'),
+        **{name: _dataset_text(data, profiles, name, f'_pipeline({name!r})') for name in ('source', 'target')},
+        **{name: _dataset_text(data, profiles, name, 'test_pipeline') for name in ('labelled', 'val')},
+        tested=_dataset_text(data, profiles, 'target', 'test_pipeline'),
         loader=loader,
         test_loader=test_loader,
         cache=caches_images(decoded, device),

@@ -10,13 +10,13 @@ from mmseg.registry import MODELS
 
 from ..datasets.chosen_scales import target_profiles
 from ..datasets.profiles import Profile, nearest_profile
-from ..datasets.union import SegDataset, build_union, kind_of, members, prediction_steps
+from ..datasets.union import SegDataset, build_union, members, prediction_steps
 from ..errors import CAGError
 from ..formats.levels import Reading
 from ..methods.cag.segmentor import CAGSegmentor
 from ..methods.ensemble import EnsembleSegmentor
 from ..progress import note
-from ..records import NewSettings, Settings
+from ..records import NewSettings, Settings, kind_of
 from ..storage.trained_model import TrainedModel
 from .data import loader_step
 from .folders import image_prefixes, joined, parts_of

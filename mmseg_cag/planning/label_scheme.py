@@ -174,19 +174,20 @@ def _check_no_data(
             return
 
 
-def _values_in(path: str, channel: int | None) -> set[Any]:
+def value_counts(path: str, channel: int | None) -> Counter[Value]:
+    """Of one map or slice."""
     try:
-        return set(LabelCodec(((0,), (1, 255)), (), channel).value_counts(path))
-    except CAGError:
-        return set()
+        return LabelCodec(((0,), (1, 255)), (), channel).value_counts(path)
+    except CAGError:  # the full check names the file
+        return Counter()
 
 
 def ids_in(maps: LabelMaps, channel: int | None) -> set[Any]:
-    return set().union(*in_threads(lambda path: _values_in(path, channel), maps.paths, 'Reading label values', note))
+    return set().union(*in_threads(lambda path: value_counts(path, channel), maps.paths, 'Reading label values', note))
 
 
 def _holds_ids(paths: list[str], channel: int | None) -> bool:
-    return all(_values_in(path, channel) for path in paths)
+    return all(value_counts(path, channel) for path in paths)
 
 
 def _two_class_values(
@@ -198,7 +199,7 @@ def _two_class_values(
     """
 
     def values(path: str) -> set[Any]:
-        found = _values_in(path, channel)
+        found = set(value_counts(path, channel))
         return set() if found and read_stored(path).pixels.dtype == bool else found  # 1 bit suits either reading
 
     found = dict(zip(paths, in_threads(values, paths, 'Reading label values', note), strict=True))

@@ -7,9 +7,9 @@ from statistics import fmean
 from mmengine.config import Config
 
 from ..config_files import config_path, custom_modules
-from ..datasets.union import SegDataset, kind_of, members
+from ..datasets.union import SegDataset, members
 from ..equations.selection import evenly
-from ..records import NewSettings, Settings
+from ..records import NewSettings, Settings, kind_of
 from ..storage.trained_model import TrainedModel
 from .devices import EFFORTS, Choice, Device
 from .folders import parts_of, with_each
@@ -121,14 +121,15 @@ def _loaders(given: TrainedModel, data: ModelData, plan: Plan, device: Device) -
         source = _with_placed_crops(source, training[2:])
     scored = {'dataset': data.sets.get('val', target)}
     labelled = {'labelled': data.sets['labelled']} if 'labelled' in data.sets else {}
+    labels = run_labels(users, given.metainfo)
     settings = {
         'train_dataloader': {'batch_size': plan.batch, 'num_workers': device.workers, 'dataset': source},
         'target_dataloader': {'batch_size': plan.batch, 'dataset': {'dataset': with_each(target, common), **labelled}},
         'val_dataloader': scored if 'val' in data.sets else None,
         'test_dataloader': scored,
         'test_pipeline': predicting,
-        SCHEMES_KEY: run_labels(users, given.metainfo).schemes,
-        IGNORED_KEY: run_labels(users, given.metainfo).ignored,
+        SCHEMES_KEY: labels.schemes,
+        IGNORED_KEY: labels.ignored,
     }
     if profiles := parts_of(target)[0].get('profiles'):
         settings['profiles'] = {'target': profiles}

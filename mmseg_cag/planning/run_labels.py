@@ -1,6 +1,5 @@
 """Read new label maps as a run has read its labels so far, and recognise the run's own predictions among them."""
 
-import functools
 import inspect
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from mmseg.registry import DATASETS
 
-from ..datasets.union import kind_of, members
+from ..datasets.union import members
 from ..equations import IGNORE
 from ..errors import CAGError
 from ..formats.class_list import ClassList, parse_values, read_classes
@@ -19,10 +18,10 @@ from ..formats.images import readable_slices
 from ..formats.imperfect_labels import STYLES
 from ..formats.labels import LabelCodec, Value, count_values
 from ..progress import in_threads, note
-from ..records import NewSettings, Settings
+from ..records import NewSettings, Settings, kind_of
 from .label_flags import LabelFlags, RunLabels
 from .label_maps import LabelMaps
-from .label_scheme import infer_scheme
+from .label_scheme import infer_scheme, value_counts
 
 # The key under which a config from `adapt` keeps the schemes of its model, whose source it may no longer have.
 SCHEMES_KEY = 'label_schemes'
@@ -192,13 +191,11 @@ def _refuse_shifted_predictions(maps: LabelMaps, options: Settings, candidate: _
     if not (files := [file for file in maps.images if flags.set_name == 'scored' or len(readable_slices(file)) > 1]):
         return
     shifted = {index for index in positions if index not in values[index]}
-    counts = dict(
-        zip(
-            files,
-            in_threads(functools.partial(_value_counts, flags.channel), files, 'Reading label values', note),
-            strict=True,
-        )
-    )
+
+    def of_all_slices(file: str) -> Counter[Value]:
+        return sum((value_counts(path, flags.channel) for path in readable_slices(file)), Counter())
+
+    counts = dict(zip(files, in_threads(of_all_slices, files, 'Reading label values', note), strict=True))
     certain = [found for found in counts.values() if set(found) - positions - ({IGNORE} - listed)]
     usual = {found.most_common(1)[0][0] for found in certain}
     for file, found in counts.items():
@@ -211,14 +208,6 @@ def _refuse_shifted_predictions(maps: LabelMaps, options: Settings, candidate: _
                 f'{from_zero}. Give the right ones (label_values; --classes), and keep each kind in a '
                 'folder of its own.'
             )
-
-
-def _value_counts(channel: int | None, file: str) -> Counter[Value]:
-    codec = LabelCodec(((0,), (1, 255)), (), channel)
-    try:
-        return sum(map(codec.value_counts, readable_slices(file)), Counter())
-    except CAGError:  # the full check names the file
-        return Counter()
 
 
 def best_scheme(maps: LabelMaps, flags: LabelFlags, partial: bool) -> tuple[NewSettings, ClassList]:

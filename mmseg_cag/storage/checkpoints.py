@@ -7,6 +7,7 @@ import re
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +25,17 @@ INPUT_KEYS = ('data_preprocessor.mean', 'data_preprocessor.std')
 # A frozen encoder is most of a checkpoint, and the same in all of a run's. In format 2 it has a file of its own, and
 # one entry of this name stands in for its weights.
 STORED_APART, _APART_FORMAT = 'digest_of_weights', 2
+
+
+class MatchesCheckpoint(nn.Module):
+    """A module that must see a state dict before it is loaded, by us or by mmseg's own tools."""
+
+    def match_checkpoint(self, state: Stored, prefix: str = '') -> None:
+        """Take on what ``state`` has that a config does not say, or complete its entries under ``prefix``."""
+
+    def _load_from_state_dict(self, state_dict: Stored, prefix: str, *args: Any, **kwargs: Any) -> None:
+        self.match_checkpoint(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
 def network_state(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -122,18 +134,14 @@ def read_checkpoint(path: Path) -> Stored:
 def fitting_state(model: nn.Module, checkpoint: Stored, name: object) -> dict[str, Tensor]:
     """The checkpoint's weights for ``model``'s network, or an error that says how the two differ."""
     state = {key.removeprefix('module.'): value for key, value in checkpoint.get('state_dict', checkpoint).items()}
-    for path, part in model.named_modules():
-        if hasattr(part, 'fill_in_weights'):
-            part.fill_in_weights(state, f'{path}.')
-    if hasattr(model, 'match_checkpoint'):
-        model.match_checkpoint(state)  # type: ignore[operator]
+    for path, part in list(model.named_modules()):
+        if isinstance(part, MatchesCheckpoint):
+            part.match_checkpoint(state, f'{path}.' if path else '')
     state, wanted = network_state(state), network_state(model.state_dict())
     if not any(key.startswith('auxiliary_head.') for key in wanted):
         # An auxiliary head plays no part in predictions, so a model without one loses nothing.
         state = {key: value for key, value in state.items() if not key.startswith('auxiliary_head.')}
     state = {**{key: value for key, value in wanted.items() if key.endswith('num_batches_tracked')}, **state}
-    if hasattr(model, 'phase_modules'):
-        wanted = {**wanted, **{key: state[key] for key in INPUT_KEYS if key in state}}
     faults = {
         'missing': [key for key in wanted if key not in state],
         'unexpected': [key for key in state if key not in wanted],

@@ -13,10 +13,10 @@ from mmseg.registry import DATASETS, TRANSFORMS
 from ...datasets.cache import cached
 from ...datasets.target import TargetDataset
 from ...datasets.transforms import keeping, load_label, without_gaps
-from ...datasets.union import Member, kind_of
+from ...datasets.union import Member
 from ...equations import IGNORE
 from ...formats.labels import resize_map
-from ...records import Entry, Item
+from ...records import Entry, Item, kind_of
 from ...storage.files import fitting_name
 from ...storage.pseudo_labels import read_pseudo_labels
 

@@ -60,24 +60,37 @@ def test_sureness_is_the_mean_expected_precision():
     ('top', 'found'), [(-2.4, -2.5), (-1.1, -1), (0, 0), (0.2, 0), (0.45, 0.5), (0.7, 0.5), (2, 2), (7, 3)]
 )
 def test_the_search_climbs_to_the_top_and_tries_nothing_else(top, found):
-    tried = []
+    tried = set()
 
-    def score(octave):
-        tried.append(octave)
-        return -0.2 * (octave - top) ** 2
+    def gain(start, end):
+        tried.add(end)
+        return 0.2 * ((start - top) ** 2 - (end - top) ** 2)
 
-    assert surest_octave(score) == found
-    assert len(set(tried)) == len(tried) <= 3 + math.ceil(abs(found)) + (found % 1 > 0)
-
-
-def test_the_guess_stands_unless_another_scale_is_clearly_surer():
-    assert surest_octave(lambda octave: 0.9 - 0.008 * abs(octave - 2)) == 0
-    assert surest_octave(lambda octave: -0.1 * octave if octave >= -1 else -math.inf) == -1
+    assert surest_octave(gain) == found
+    assert len(tried) <= 2 + 2 * abs(found)
 
 
-def test_a_flat_top_does_not_lead_far():
-    octaves, found = [-1, 0, 1, 2, 3], [0.80, 0.85, 0.89, 0.90, 0.84]
-    assert surest_octave(lambda octave: np.interp(octave, octaves, found)) == 1
+def along(scores):
+    """The gain on a curve that is given at whole octaves from -2."""
+    return lambda *ends: np.diff(np.interp(ends, range(-2, len(scores) - 2), scores)).item()
+
+
+def test_the_search_stops_where_a_step_is_not_clearly_surer():
+    assert surest_octave(along([0.884, 0.892, 0.9, 0.908, 0.916])) == 0
+    assert surest_octave(along([0.7, 0.8, 0.85, 0.89, 0.895, 0.84])) == 1
+    assert surest_octave(lambda start, end: 0.1 * (start - end) if end >= -1 else -math.inf) == -1
+
+
+def test_the_scales_that_are_compared_show_the_same_parts_of_the_images():
+    coarse = np.random.default_rng(0).integers(0, 256, (12, 12, 3), dtype='u1')
+    save(Path('0.png'), cv2.resize(coarse, (400, 300), interpolation=cv2.INTER_CUBIC))
+    crops = scale_search._crops([{'img_path': '0.png'}], LOADED, 64, 1)
+    assert {octave: {len(crop) for crop in found} for octave, found in crops.items()} == {
+        0: {32}, 0.5: {45}, 1: {64}, 1.5: {91}, 2: {128}
+    }  # fmt: skip
+    assert not alike(*crops[0][:2])
+    for found in crops.values():
+        assert all(alike(cv2.resize(crop, (32, 32)), first) for crop, first in zip(found, crops[0], strict=True))
 
 
 def stripes(period, side):
@@ -134,7 +147,7 @@ def searched(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         provide_dino(patch, folder)
-        patch.setattr(scale_search, 'surest_octave', lambda score: -1)
+        patch.setattr(scale_search, 'surest_octave', lambda gain: -1)
         lay_out_blobs(count=2)
         save(Path('val/0.png'), blobs(200)[0]), save(Path('val_labels/0.png'), blobs(200)[1])
         init(**BLOB_FOLDERS, classes=BLOB_CLASSES, val_images='val', val_labels='val_labels')
@@ -195,7 +208,7 @@ def test_a_scale_that_is_set_by_hand_afterwards_wins(searched):
 )
 def test_adapt_searches_from_the_scale_of_the_given_model(searched, monkeypatch, capsys, flags, scale):
     provide_dino(monkeypatch, '.')
-    monkeypatch.setattr(scale_search, 'surest_octave', lambda score: -1)
+    monkeypatch.setattr(scale_search, 'surest_octave', lambda gain: -1)
     monkeypatch.setattr('mmseg_cag.api.source_free.familiar_views', lambda *_: [mmseg_cag.api.source_free.ImageView()])
     brief = {key: value for key, value in SHORT.items() if 'pretrain' not in key} | {'train_cfg.warmup': None}
     adapt_model(searched / 'run', target_images=searched / 'target', work_dir='next', cfg_options=brief, **flags)
@@ -243,7 +256,7 @@ def two_cameras(tmp_path_factory):
         flags = dict(source_images=['source/a', 'source/b'], source_labels=['source_labels/a', 'source_labels/b'])
         flags |= dict(target_images=['target/a', 'target/b'], val_images='val', val_labels='val_labels')
         init(**flags, classes=BLOB_CLASSES, device='cpu')
-        patch.setattr(scale_search, 'surest_octave', lambda score: -1)
+        patch.setattr(scale_search, 'surest_octave', lambda gain: -1)
         runner = train(make_config(Path('adapt.py'), 'run', SHORT))
     return folder, runner
 

@@ -24,8 +24,9 @@ from ..records import Entry, Settings, kind_of
 
 CROPS = 10
 _MOST_OCTAVES = 3
-# In sureness, for each octave. Less may be the chance of which crops were seen, or the loss of the thin, hard parts.
-_CLEAR_GAIN = 0.02
+_STEP = 0.5  # in octaves
+# In sureness, for each step. A larger scale sharpens the borders a little even where it shows nothing more.
+_CLEAR_GAIN = 0.005
 _LEAST_SIDE = 24  # of an image at a scale that is tried
 _NOT_ON_CROPS = ('Load', 'Resize', 'Pad', 'RandomFlip')  # how these steps' names begin
 
@@ -39,54 +40,38 @@ def sureness(logits: Iterable[Tensor]) -> float:
     return float((probabilities.square().sum(1) / probabilities.sum(1).clamp(min=1e-30)).mean())
 
 
-def surest_octave(score: Callable[[float], float]) -> float:
-    """Where ``score`` is highest, to half a step, once each step from 0 has been paid for with a clear gain.
-
-    It climbs from 0 in whole steps, and then tries the half step that a parabola through the best three points to.
-    -inf marks what cannot be measured.
-    """
-    score, top = functools.cache(score), 0
-    while abs(top) < _MOST_OCTAVES and (best := max((top, top - 1, top + 1), key=score)) != top:
-        top = best
-
-    def net(octave: float) -> float:
-        """On a flat top, chance would otherwise lead far from the guess."""
-        steps = max(abs(octave), 1) if octave else 0
-        return score(octave) - steps * _CLEAR_GAIN
-
-    place = max(range(min(top, 0), max(top, 0) + 1), key=net)
-    if abs(place) == _MOST_OCTAVES:
-        return place
-    before, after = net(place) - net(place - 1), net(place) - net(place + 1)
-    half = round((before - after) / (before + after)) / 2 if 0 < before + after < math.inf else 0
-    return max((place, place + half), key=net) if half else place
+def surest_octave(gain: Callable[[float, float], float]) -> float:
+    """Climb from 0 for as long as the ``gain`` from one octave to the next is clear."""
+    place, step = 0.0, max((_STEP, -_STEP), key=lambda step: gain(0, step))
+    while abs(place) < _MOST_OCTAVES and gain(place, place + step) > _CLEAR_GAIN:
+        place += step
+    return place
 
 
-def _crop(image: np.ndarray, scales: np.ndarray, side: int, place: np.ndarray) -> np.ndarray:
-    """Up to ``side`` pixels square of the image at (down, across) ``scales``. ``place`` runs from 0 to 1 likewise."""
-    spans = np.clip(np.rint(side / scales), 1, image.shape[:2]).astype(int)
-    top, left = np.rint(place * (image.shape[:2] - spans)).astype(int)
-    height, width = np.clip(np.rint(spans * scales), 1, side).astype(int).tolist()
-    method = cv2.INTER_AREA if interpolation_for(scales.max(), image.shape[2]) else cv2.INTER_LINEAR
-    part = image[top : top + spans[0], left : left + spans[1]]
+def _resized(part: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    height, width = np.rint(part.shape[:2] * scales).clip(min=1).astype(int).tolist()
+    method = cv2.INTER_AREA if interpolation_for(scales.max(), part.shape[2]) else cv2.INTER_LINEAR
     return np.atleast_3d(cv2.resize(part, (width, height), interpolation=method))
 
 
-def _crops(infos: Sequence[Entry], steps: Sequence[Settings], side: int) -> dict[float, list[np.ndarray]]:
-    """By half octave from the first guess, crops at the same places. Each image is read once."""
+def _crops(infos: Sequence[Entry], steps: Sequence[Settings], side: int, middle: int) -> dict[float, list[np.ndarray]]:
+    """The same parts of the images, by octave from the first guess, up to one from ``middle``, where ``side`` holds.
+
+    Crops of one size would show other things at each scale, which changes the sureness more than the scale does.
+    """
     load = Compose(replace_steps(list(steps[:1]), {'LoadImageFromFile': 'mmseg.LoadAnyImage'}))
     random = np.random.default_rng(0)
-    crops: dict[float, list[np.ndarray]] = {half / 2: [] for half in range(-2 * _MOST_OCTAVES, 2 * _MOST_OCTAVES + 1)}
+    crops: dict[float, list[np.ndarray]] = {middle + _STEP * count: [] for count in range(-2, 3)}
     for info in infos:
         image = np.atleast_3d(load(dict(info))['img'])
         own = rescaled(steps, info.get('profile_scale', 1), image.shape[2])
         resize = Compose([] if (place := sizing_step(own)) is None else [own[place]])
         scales = np.divide(resize({'img': np.zeros(image.shape[:2], np.uint8)})['img'].shape, image.shape[:2])
-        for middle in random.random((-(-CROPS // len(infos)), 2)):
+        height, width = spans = np.clip(np.rint(side / scales / 2.0**middle), 1, image.shape[:2]).astype(int)
+        corners = np.rint(random.random((-(-CROPS // len(infos)), 2)) * (image.shape[:2] - spans)).astype(int)
+        for top, left in np.unique(corners, axis=0):
             for octave, found in crops.items():
-                crop = _crop(image, scales * 2.0**octave, side, middle)
-                if not (found and np.array_equal(crop, found[-1])):  # a small image gives the same crop each time
-                    found.append(crop)
+                found.append(_resized(image[top : top + height, left : left + width], scales * 2.0**octave))
     return crops
 
 
@@ -95,22 +80,31 @@ def surest_factor(
     model: UDASegmentor, infos: Sequence[Entry], steps: Sequence[Settings], side: int, log: Callable[[str], None]
 ) -> float:
     """The factor on the scale of the pipeline ``steps``, for the images of some of a dataset's entries."""
-    crops, tiled = _crops(infos, steps, side), TiledModel(model.eval())
+    crops_around, tiled = (
+        functools.lru_cache(1)(functools.partial(_crops, infos, steps, side)),
+        TiledModel(model.eval()),
+    )
     pack = Compose([step for step in steps[1:] if not kind_of(step).startswith(_NOT_ON_CROPS)])
-    found = {}
+    found = {0.0: 0.0}
 
     def logits(crop: np.ndarray) -> Tensor:
         item = pack({'img': crop, 'img_shape': crop.shape[:2], 'ori_shape': crop.shape[:2]})
         return tiled.forward(tiled.images(item))[1][0].cpu()
 
-    def score(octave: float) -> float:
-        if octave < 0 and np.median([min(crop.shape[:2]) for crop in crops[octave]]) < _LEAST_SIDE:
+    @functools.cache
+    def score(octave: float, middle: int) -> float:
+        crops = crops_around(middle)[octave]
+        if octave < 0 and np.median([min(crop.shape[:2]) for crop in crops]) < _LEAST_SIDE:
             return -math.inf
-        found[octave] = sureness(map(logits, track(crops[octave], len(crops[octave]), 'Trying a scale', log)))
-        return found[octave]
+        return sureness(map(logits, track(crops, len(crops), 'Trying a scale', log)))
 
-    factor = float(f'{2 ** surest_octave(score):.3g}')
-    log('Sureness by the factor on the scale: ' + ', '.join(f'{2**at:.3g}: {found[at]:.3f}' for at in sorted(found)))
+    def gain(start: float, end: float) -> float:
+        found[end] = found[start] + score(end, int(start)) - score(start, int(start))
+        return found[end] - found[start]
+
+    factor = float(f'{2 ** surest_octave(gain):.3g}')
+    gains = ', '.join(f'{2**octave:.3g}: {found[octave]:+.3f}' for octave in sorted(found) if octave)
+    log(f'Sureness beside that of the first guess, by the factor on the scale: {gains}')
     return factor
 
 

@@ -26,7 +26,7 @@ class ScaleSearchHook(Hook):
     then on records the result, which validation, ``test`` and all that opens a trained model follow.
 
     Args:
-        crop_size: The side of the crops that are predicted at each scale.
+        crop_size: The side, at the first guess, of the crops that are predicted at each scale.
     """
 
     priority = 'HIGHEST'  # other hooks measure the target at the same events

@@ -118,13 +118,14 @@ def ceiling(job: Job) -> None:
 
 
 def other_stages(job: Job, changes: Mapping[str, Any]) -> None:
-    """A phase's batches follow from the seed and its name, so stages from `adapt`'s pretrain equal a whole run.
-
-    The scale is searched again, so compare only runs that have logged the same one.
-    """
+    """Resumes from `adapt`'s pretrain, and so keeps its scale. That equals a whole run with the same ``changes``."""
     whole = job.after('adapt')
-    start = {'load_from': str(whole / 'pretrain/model.pth'), 'train_cfg.pretrain': None}
-    job.train(job.init(), {**start, 'default_hooks.views.folder': str(whole / 'features'), **changes})
+    if not (job.folder / 'pretrain').exists():
+        for name in ('adapt.py', 'resolved_config.py', 'run.json', 'split.json'):
+            shutil.copy(whole / name, job.folder)
+        for name in ('encoders', 'pretrain'):
+            shutil.copytree(whole / name, job.folder / name, dirs_exist_ok=True)
+    job.train(job.init(), {'default_hooks.views.folder': str(whole / 'features'), **changes})
 
 
 def small(job: Job) -> None:
@@ -185,6 +186,8 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'source_free': partial(from_model, flags=['--source-free']),
     'few_random': few_labels,
     'no_anchors': partial(other_stages, changes=_NO_ANCHORS),
+    'no_mixture': partial(other_stages, changes={'default_hooks.anchors.mixture': None}),
+    'no_thresholds': partial(other_stages, changes={'default_hooks.anchors.thresholds': None}),
     'no_guard': partial(other_stages, changes={'default_hooks.anchors.guard': None}),
     'distance': partial(other_stages, changes={'train_cfg.stage.losses': {'source_dis': 0.3, 'target_dis': 0.3}}),
 }

@@ -15,7 +15,7 @@ from .plan import LOSSES_BESIDE_LABELS, MIXING, PartnerPlan, Plan
 
 Section = Choice[Settings]  # some of a config's top-level keys, and why they are set so
 _CACHE_BYTES = 10**9
-SEARCH_SIDE = 224
+SEARCH_SIDE = 320
 PROFILES_REASON = (
     "Each folder's own settings. Its scale is a factor on the domain's, and a file whose header states another "
     'pixel_size, in metres, is resized to match. A file from elsewhere is read as those of the most similar folder.'
@@ -81,6 +81,8 @@ def hook_settings(plan: Plan, mirror: bool, searches_scale: bool) -> Choice[NewS
     else:
         hooks['anchors'] = {'target_images': plan.target_images}
         reason = 'A stage labels at most this many target images, since it could not train on more.'
+    if plan.partner is not None:
+        hooks['anchors'] = {**hooks.get('anchors', {}), 'mixture': {'type': 'TargetMixture'}}
     if searches_scale:
         hooks['scale'] = {'type': 'ScaleSearchHook', 'crop_size': search_crop(plan)}
         reason += " The target's scale is a first guess, which the trained networks check. With scale=None it stands."

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ...equations.windows import Box
-from ...inference import TiledModel
+from ...inference import Padding, TiledModel
 from ...records import Item
 from . import equations
 from .segmentor import CAGSegmentor
 
 Thresholds = Sequence[Tensor | float] | Tensor  # the margin and the probability; each is one number, or one a class
+Outputs = tuple[tuple[Tensor, Tensor], Padding]  # features and logits
 
 
 @dataclass
@@ -23,11 +25,19 @@ class Labeller(TiledModel):
     model: CAGSegmentor
     upsample: int = 1  # compare on a grid this many times finer than the features'
     centres: Tensor | None = None  # (C, D) or (C, K, D): compare with these in place of the model's anchors
-    # What refiners have added. Each function returns a new value for its first argument.
+    # Refiners may wrap the network: each of these is given it, and the images.
+    around_outputs: list[Callable[[Callable[[Tensor], Outputs], Tensor], Outputs]] = field(default_factory=list)
+    # What else they have added. Each function returns a new value for its first argument.
     on_distances: list[Callable[[Tensor, Tensor], Tensor]] = field(default_factory=list)  # distances, logits
     on_scores: list[Callable[[Tensor, Tensor], Tensor]] = field(default_factory=list)  # scores, classes
     # labels, classes, logits, thresholds
     on_labels: list[Callable[[Tensor, Tensor, Tensor, Thresholds], Tensor]] = field(default_factory=list)
+
+    def outputs(self, images: Tensor) -> Outputs:
+        network: Callable[[Tensor], Outputs] = super().outputs
+        for wrapper in self.around_outputs:
+            network = partial(wrapper, network)
+        return network(images)
 
     def compare(self, features: Tensor, logits: Tensor) -> Tensor:
         """Eq. 5. (N, 2C, h, w): the distance to each class, then the logits. As one map, both are resized alike."""

@@ -39,15 +39,42 @@ class Survey:
     seed: int
     thresholds: Tensor  # (2, C): the hook's margin and probability
 
+    def gather(self, measure: Callable[[Tensor, float], Tensor]) -> Tensor:
+        """The rows that ``measure`` gives for each image or tile, in order, on the CPU of every rank.
+
+        Beside the pixels, it is told what share of the sample they are.
+        """
+        labeller, indices, measured = self.labeller, evenly(len(self.target), self.images), {}
+        with visit(self.target, indices[own_part()], 'Survey', **self.domains.loader_options) as items:
+            for item, index in zip(items, indices[own_part()], strict=True):
+                boxes = labeller.boxes(item, TILES_AN_IMAGE)
+                rows = [measure(labeller.images(item, box), 1 / len(indices) / len(boxes)) for box in boxes]
+                measured[index] = torch.cat(rows).cpu().numpy()
+        found = {index: rows for rank in all_gather_object(measured) for index, rows in rank.items()}
+        return torch.from_numpy(np.concatenate([found[index] for index in sorted(found)]))
+
     @cached_property
     def outputs(self) -> tuple[Tensor, Tensor]:
-        """The network's own (cells, D) features and (cells, C) probabilities."""
-        return sample_outputs(self.labeller, self.target, self.images, **self.domains.loader_options)
+        """The network's (cells, D) features and (cells, C) probabilities."""
+
+        def measure(images: Tensor, share: float) -> Tensor:
+            features, logits = self.labeller.forward(images)
+            kept = scattered(features[0, 0].numel(), _FEATURES_AN_IMAGE)
+            return torch.cat([pixel_rows(features)[0][kept], pixel_rows(logits)[0][kept].softmax(1)], dim=1)
+
+        rows, classes = self.gather(measure), self.labeller.model.num_classes
+        return rows[:, :-classes], rows[:, -classes:]
 
     @cached_property
     def scores(self) -> tuple[Tensor, Tensor]:
         """Refined scores and classes, by anchor and by probability, each (2, cells)."""
-        return sample_scores(self.labeller, self.target, self.images, **self.domains.loader_options)
+
+        def measure(images: Tensor, share: float) -> Tensor:
+            rows = torch.cat(self.labeller.decide(self.labeller.compare_images(images)))[:, 0].flatten(1).T
+            return rows[scattered(len(rows), _SCORES_AN_IMAGE)]
+
+        scores, classes = self.gather(measure).T.chunk(2)
+        return scores, classes.long()
 
     def for_the_report(self, thresholds: Tensor) -> dict[str, np.ndarray]:
         scores, classes = self.scores
@@ -57,43 +84,6 @@ class Survey:
             **margin_histograms(scores[0], classes[0], thresholds[0]),
             **on_main(lambda: feature_view(self.labeller, self.source, self.target)),
         }
-
-
-def _gather(
-    labeller: Labeller, dataset: SegDataset, count: int, measure: Callable[[Tensor], Tensor], **options: int
-) -> Tensor:
-    """The rows that ``measure`` gives for each of ``count`` images, in image order, on the CPU of every rank."""
-    indices = evenly(len(dataset), count)[own_part()]
-    with visit(dataset, indices, 'Survey', **options) as items:
-        measured = {
-            index: torch.cat([measure(tile) for _, tile in labeller.tiles(item, TILES_AN_IMAGE)]).cpu().numpy()
-            for item, index in zip(items, indices, strict=True)
-        }
-    found = {index: rows for rank in all_gather_object(measured) for index, rows in rank.items()}
-    return torch.from_numpy(np.concatenate([found[index] for index in sorted(found)]))
-
-
-def sample_scores(labeller: Labeller, dataset: SegDataset, count: int, **options: int) -> tuple[Tensor, Tensor]:
-    """:meth:`Labeller.decide` for ``count`` images, each as (2, cells)."""
-
-    def measure(images: Tensor) -> Tensor:
-        rows = torch.cat(labeller.decide(labeller.compare_images(images)))[:, 0].flatten(1).T
-        return rows[scattered(len(rows), _SCORES_AN_IMAGE)]
-
-    scores, classes = _gather(labeller, dataset, count, measure, **options).T.chunk(2)
-    return scores, classes.long()
-
-
-def sample_outputs(labeller: Labeller, dataset: SegDataset, count: int, **options: int) -> tuple[Tensor, Tensor]:
-    """(cells, D) features and (cells, C) probabilities from ``count`` images."""
-
-    def measure(images: Tensor) -> Tensor:
-        features, logits = labeller.forward(images)
-        kept = scattered(features[0, 0].numel(), _FEATURES_AN_IMAGE)
-        return torch.cat([pixel_rows(features)[0][kept], pixel_rows(logits)[0][kept].softmax(1)], dim=1)
-
-    rows, classes = _gather(labeller, dataset, count, measure, **options), labeller.model.num_classes
-    return rows[:, :-classes], rows[:, -classes:]
 
 
 def margin_histograms(margins: Tensor, classes: Tensor, thresholds: Tensor) -> Stored:

@@ -113,6 +113,7 @@ def paired(folder, **encoder):
         'train_dataloader.dataset.pipeline': steps,
         'target_dataloader.dataset.dataset.pipeline': steps,
         'default_hooks.views': dict(type='CachedFeaturesHook', source_views=4, target_images=4),
+        'default_hooks.anchors.mixture': dict(type='TargetMixture'),
         'default_hooks.trust': dict(type='EnsembleWeightHook', images=2),
         'default_hooks.assessment': dict(type='AssessmentHook', images=3),
     }

@@ -81,8 +81,7 @@ def test_a_stage_stores_it_and_labels_alike_on_two_ranks_and_after_a_kill(tmp_pa
     changes |= {'train_cfg.warmup': None, 'default_hooks.report': None, 'default_hooks.assessment': None}
     train(smoke_config(tmp_path / 'source', {**changes, 'train_cfg.num_stages': 0}))
     changes |= {'load_from': str(tmp_path / 'source/pretrain/model.pth'), 'train_cfg.pretrain': None}
-    train(smoke_config(tmp_path / 'without', changes))
-    changes['default_hooks.anchors.mixture'] = dict(type='TargetMixture')
+    train(smoke_config(tmp_path / 'without', {**changes, 'default_hooks.anchors.mixture': None}))
     train(smoke_config(tmp_path / 'one', changes))
     assert run_processes(tmp_path / 'two', changes, ranks=2) == [0, 0]
     assert run_processes(tmp_path / 'killed', {**changes, **sabotage(1)}) != [0]

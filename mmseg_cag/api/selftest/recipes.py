@@ -61,6 +61,7 @@ def _default() -> NewSettings:
         'train_cfg.pretrain.ramp': 0,
         'train_cfg.stage.ramp': 0,
         'default_hooks.anchors.modes': 2,
+        'default_hooks.anchors.mixture': {'type': 'TargetMixture'},  # as `init` writes it
     }
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+import torch.nn.functional as F
 from helpers import BLOB_CLASSES, BLOB_FOLDERS, blobs, log_text, save, summary
 from mmengine.config import Config
 from PIL import Image
@@ -95,6 +97,18 @@ def test_the_expected_score_falls_as_the_witnesses_part_and_failure_is_named():
     lacking = expect(own := evidence_of(*[without_bars] * 3), own)
     assert (lacking.failed, lacking.failed_classes) == (False, ['bar'])
     assert 'absent from the target: bar' in lacking.sentence
+
+
+def test_a_model_that_is_surer_than_before_its_stages_is_expected_to_do_better():
+    truth = np.array([blobs(seed)[1] for seed in range(6)])
+    sure = evidence_of(truth, truth, np.roll(truth, 2, 1))
+    unsure = replace(
+        sure, target={**sure.target, 'final': 2 * F.one_hot(torch.from_numpy(truth).long()).movedim(3, 1).float()}
+    )
+    hit, pixels = math.exp(2) / (math.exp(2) + 2), np.bincount(truth.ravel())
+    ious = hit * pixels / (pixels + (1 - hit) / 2 * (truth.size - pixels))
+    assert class_features(unsure, sure)[:, 3] == pytest.approx(100 * ious, abs=0.1)
+    assert expect(unsure, sure).overall.value < expect(sure, sure).overall.value
 
 
 def test_groups_that_fare_very_differently_are_named_and_an_even_target_has_none():

@@ -33,8 +33,8 @@ class Rule:
         return np.maximum(features @ np.array(self.weights), features[:, 1] - _MOST_MARKED_DOWN).clip(0, 100)
 
 
-# The fitted half-widths are 6 and 13. Shifts that had no part in the rule's design needed about 10 for the first.
-RULE = Rule((26.953, 0.734, 5.366, 4.842), 10, 18)
+# The fitted half-widths are 6 and 14. They are widened for shifts unlike any that had a part in the rule's design.
+RULE = Rule((15.53, 0.412, 3.899, 0.435), 8, 18)
 
 
 @dataclass(frozen=True)
@@ -86,16 +86,17 @@ def _ious(first: torch.Tensor, second: torch.Tensor) -> np.ndarray:
 
 def class_features(evidence: Evidence, source_only: Evidence) -> np.ndarray:
     """(C, 4): 1; the IoU under the source-only probabilities; the log of the class's share, since a small class is
-    mostly border; and, for an adapted model, the room to gain, since it has outgrown the source-only networks."""
-    return _features(evidence.predictions(source_only), evidence.adapted)
+    mostly border; and the IoU under the model's own probabilities, since it may have outgrown those networks."""
+    return _features(evidence.predictions(source_only))
 
 
-def _features(predictions: Predictions, adapted: bool) -> np.ndarray:
+def _features(predictions: Predictions) -> np.ndarray:
     final = hard(predictions.final)
     believed, shares = _ious(final, predictions.probabilities()), final.mean((0, 2, 3)).numpy()
     # Even at a low weight, a member that sees a small class everywhere would swamp that class's union.
     believed = np.maximum(believed, _ious(final, predictions.probabilities(_LEAST_WEIGHT)) - _MOST_DRAG)
-    return np.stack([np.ones_like(believed), believed, np.log(shares + _SPECK), (1 - believed / 100) * adapted], 1)
+    own = _ious(final, predictions.final.softmax(1))
+    return np.stack([np.ones_like(believed), believed, np.log(shares + _SPECK), own], 1)
 
 
 def least_agreement(predictions: Predictions, least_weight: float = 0) -> tuple[float, np.ndarray]:
@@ -108,12 +109,12 @@ def least_agreement(predictions: Predictions, least_weight: float = 0) -> tuple[
     return min(kappas), _ious(final, others[np.argmin(kappas)])
 
 
-def _class_values(predictions: Predictions, adapted: bool, rule: Rule) -> tuple[np.ndarray, bool]:
+def _class_values(predictions: Predictions, rule: Rule) -> tuple[np.ndarray, bool]:
     """Each class's expected IoU, and whether a source-only member that has weight disputes the model.
 
     An ensemble is made to survive the failure of one member, so a member that it has set aside cannot condemn it.
     """
-    values = rule.values(_features(predictions, adapted))
+    values = rule.values(_features(predictions))
     agreement, granted = least_agreement(predictions, _LEAST_WEIGHT)
     disputed = agreement < DISPUTED  # the rule was fitted to models that work
     return np.minimum(values, granted) if disputed else values, disputed
@@ -130,7 +131,7 @@ def _uneven_files(predictions: Predictions, evidence: Evidence, rule: Rule) -> l
 
     def score(indices: list[int]) -> float:
         images = predictions.of_images([place for index in indices for place in units[index]])
-        return float(_class_values(images, evidence.adapted, rule)[0][in_source].mean())
+        return float(_class_values(images, rule)[0][in_source].mean())
 
     names = [split_slice(evidence.names[places[0]])[0] for places in units if evidence.names]
     return uneven_groups(len(units), score, names)
@@ -144,7 +145,7 @@ def expect(evidence: Evidence, source_only: Evidence | None, rule: Rule = RULE) 
     if len(evidence.places) < _LEAST_IMAGES:
         return too_thin(f'it needs {_LEAST_IMAGES} target images or more')
     predictions, known = evidence.predictions(source_only), np.flatnonzero(evidence.source)
-    values, disputed = _class_values(predictions, evidence.adapted, rule)
+    values, disputed = _class_values(predictions, rule)
     classes = {evidence.classes[index]: Range.around(values[index], rule.class_half_width) for index in known}
     overall = Range.around(float(values[known].mean()), rule.half_width)
     lost = [name for name, span in classes.items() if span.value < FAILING_CLASS]

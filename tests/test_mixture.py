@@ -56,9 +56,11 @@ def test_features_that_tell_nothing_change_no_label_and_make_up_no_class(cells, 
     probabilities = torch.eye(3)[said]
     stored = MODELS.build(dict(type='TargetMixture'))(features, probabilities)
     assert torch.equal(pooled(probabilities, logits_of(stored, features)).argmax(1), said)
+    assert stored['mixture_rare'].tolist() == [False, cells == 1, True]
 
 
-def test_a_region_is_relabelled_but_no_thin_line_and_no_confidence_elsewhere(tmp_path, monkeypatch):
+@pytest.mark.parametrize('rare', [False, True])
+def test_a_common_class_gains_a_region_but_no_thin_line_or_confidence_changes(tmp_path, monkeypatch, rare):
     model = MODELS.build(smoke_config(tmp_path, paired(tmp_path)).model).eval()
     classes, encoder = model.num_classes, model.partner.backbone.encoder
     cells, logits = torch.zeros(1, 1, 8, 8), torch.zeros(1, classes, 64, 64)
@@ -69,9 +71,10 @@ def test_a_region_is_relabelled_but_no_thin_line_and_no_confidence_elsewhere(tmp
     monkeypatch.setattr(model, 'features_and_logits', lambda images: (encoder.joined(images), logits))
     labeller, stored = Labeller(model), {'mixture_weights': np.zeros((1, classes), np.float32)}
     stored['mixture_weights'][0, 1], stored['mixture_biases'] = 40, 20 * np.eye(classes, dtype=np.float32)[0]
+    stored['mixture_rare'] = np.arange(classes) == (1 if rare else 2)
     MODELS.build(dict(type='TargetMixture')).apply(labeller, stored)
     found = labeller.outputs(torch.zeros(1, 3, 64, 64))[0][1]
-    assert found.argmax(1)[0, 12:28, 12:28].eq(1).all()
+    assert found.argmax(1)[0, 12:28, 12:28].eq(0 if rare else 1).all()
     assert torch.equal(found[..., 36:, :], logits[..., 36:, :])
     assert torch.equal(found[..., 36:], logits[..., 36:])
 

@@ -24,7 +24,9 @@ from .cag.extensions import Survey
 from .cag.extensions.refiner import Arrays, Refiner
 from .cag.labeller import Labeller, Outputs
 
+_STORED = ('mixture_weights', 'mixture_biases', 'mixture_rare')
 _CELLS, _CELLS_AN_AXIS = 24_000, 20
+_RARE = 0.02  # of the target. A rarer class's Gaussian often settles on some odd cluster of another class
 _NARROWEST = 0.5  # of a cell. The encoder cannot tell where within one a border runs
 
 
@@ -35,7 +37,7 @@ class TargetMixture(Refiner):
 
     The heads keep only what told the source's classes apart, and are sure of their mistakes. The encoder's features
     still show that a mistaken region belongs with others that the heads get right. Borders and thin things stay as
-    the network has them. In a model without a ``DetailedEncoder`` it changes nothing.
+    the network has them, and no region goes to a rare class. A model without a ``DetailedEncoder`` is left alone.
 
     Args:
         axes: The features are reduced to this many principal components.
@@ -67,19 +69,19 @@ class TargetMixture(Refiner):
         return on_main(lambda: self(rows[:, :-classes], rows[:, -classes:].float()))
 
     def __call__(self, features: Tensor, probabilities: Tensor) -> Arrays:
-        """From (cells, D) and (cells, C), the linear map from a cell's features to the mixture's logits."""
+        """From (cells, D) and (cells, C), the linear map to the mixture's logits, and which classes are rare."""
         mean, axes = principal_axes(features, min(int(self.axes), math.ceil(len(features) / _CELLS_AN_AXIS)))
         rows = torch.cat([(part - mean) @ axes for part in features.split(4096)])
         weights, biases = fit_mixture(rows, probabilities, int(self.rounds))
         weights = axes @ weights
-        return {'mixture_weights': weights.numpy(), 'mixture_biases': (biases - mean @ weights).numpy()}
+        found = weights, biases - mean @ weights, probabilities.mean(0) < _RARE
+        return {name: values.numpy() for name, values in zip(_STORED, found, strict=True)}
 
     def apply(self, labeller: Labeller, stored: Arrays) -> None:
         if (encoder := _encoder_of(labeller)) is None:
             return
-        device = labeller.model.device
-        weights, biases = (torch.from_numpy(stored[f'mixture_{name}']).to(device) for name in ('weights', 'biases'))
-        labeller.around_outputs.append(partial(_relabelled, encoder, weights, biases))
+        mixture = [torch.from_numpy(stored[name]).to(labeller.model.device) for name in _STORED]
+        labeller.around_outputs.append(partial(_relabelled, encoder, mixture))
 
 
 def _encoder_of(labeller: Labeller) -> Encoder | None:
@@ -98,15 +100,17 @@ def _on_cells(logits: Tensor, cells: Tensor) -> Tensor:
 
 
 def _relabelled(
-    encoder: Encoder, weights: Tensor, biases: Tensor, network: Callable[[Tensor], Outputs], images: Tensor
+    encoder: Encoder, mixture: list[Tensor], network: Callable[[Tensor], Outputs], images: Tensor
 ) -> Outputs:
+    weights, biases, rare = mixture
     ((features, logits), padding), cells = _with_cells(encoder, network, images)
     with full_precision(cells):
         before = _on_cells(logits, cells)
         shifts = floored_log(pooled(before, cells @ weights + biases)) - floored_log(before)
     shifted = logits + F.interpolate(shifts.movedim(3, 1), logits.shape[2:], mode='bilinear')
     radius = max(round((_NARROWEST * logits.shape[2] / cells.shape[1] - 1) / 2), 1)
-    changed = shifted.max(1)[1] != logits.max(1)[1]
+    labels = shifted.max(1)[1]
+    changed = (labels != logits.max(1)[1]) & ~rare[labels]
     # Elsewhere even the confidence stays, or a small class would grow into its blanked surroundings.
     changed &= ~thin_parts(changed, radius)
     return (features, torch.where(changed[:, None], shifted, logits)), padding

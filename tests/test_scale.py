@@ -60,25 +60,31 @@ def test_sureness_is_the_mean_expected_precision():
     ('top', 'found'), [(-2.4, -2.5), (-1.1, -1), (0, 0), (0.2, 0), (0.45, 0.5), (0.7, 0.5), (2, 2), (7, 3)]
 )
 def test_the_search_climbs_to_the_top_and_tries_nothing_else(top, found):
-    tried = set()
+    tried = []
 
-    def gain(start, end):
-        tried.add(end)
-        return 0.2 * ((start - top) ** 2 - (end - top) ** 2)
+    def score(octave, middle):
+        tried.append((octave, middle))
+        assert abs(octave - middle) <= 1
+        return -0.2 * (octave - top) ** 2
 
-    assert surest_octave(gain) == found
-    assert len(tried) <= 2 + 2 * abs(found)
-
-
-def along(scores):
-    """The gain on a curve that is given at whole octaves from -2."""
-    return lambda *ends: np.diff(np.interp(ends, range(-2, len(scores) - 2), scores)).item()
+    assert surest_octave(score) == found
+    assert len(set(tried)) == len(tried) <= 5 + 3 * abs(found)
 
 
-def test_the_search_stops_where_a_step_is_not_clearly_surer():
-    assert surest_octave(along([0.884, 0.892, 0.9, 0.908, 0.916])) == 0
-    assert surest_octave(along([0.7, 0.8, 0.85, 0.89, 0.895, 0.84])) == 1
-    assert surest_octave(lambda start, end: 0.1 * (start - end) if end >= -1 else -math.inf) == -1
+def along(scores, luck=0):
+    """A curve that is given at whole octaves from -2. Crops that are cut at another octave are surer by ``luck``."""
+    return lambda octave, middle: np.interp(octave, range(-2, len(scores) - 2), scores) + luck * abs(middle)
+
+
+@pytest.mark.parametrize('luck', [-0.02, 0, 0.02])
+def test_the_search_stops_where_a_step_is_not_clearly_surer(luck):
+    assert surest_octave(along([0.884, 0.892, 0.9, 0.908, 0.916], luck)) == 0
+    assert surest_octave(along([0.7, 0.8, 0.85, 0.89, 0.895, 0.84], luck)) == 1
+
+
+def test_far_too_large_a_scale_is_left_though_no_single_step_helps():
+    assert surest_octave(along([0.9, 0.7, 0.7, 0.7])) == -2
+    assert surest_octave(lambda octave, middle: -0.1 * octave if octave >= -1 else -math.inf) == -1
 
 
 def test_the_scales_that_are_compared_show_the_same_parts_of_the_images():
@@ -147,7 +153,7 @@ def searched(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         provide_dino(patch, folder)
-        patch.setattr(scale_search, 'surest_octave', lambda gain: -1)
+        patch.setattr(scale_search, 'surest_octave', lambda score: -1)
         lay_out_blobs(count=2)
         save(Path('val/0.png'), blobs(200)[0]), save(Path('val_labels/0.png'), blobs(200)[1])
         init(**BLOB_FOLDERS, classes=BLOB_CLASSES, val_images='val', val_labels='val_labels')
@@ -208,7 +214,7 @@ def test_a_scale_that_is_set_by_hand_afterwards_wins(searched):
 )
 def test_adapt_searches_from_the_scale_of_the_given_model(searched, monkeypatch, capsys, flags, scale):
     provide_dino(monkeypatch, '.')
-    monkeypatch.setattr(scale_search, 'surest_octave', lambda gain: -1)
+    monkeypatch.setattr(scale_search, 'surest_octave', lambda score: -1)
     monkeypatch.setattr('mmseg_cag.api.source_free.familiar_views', lambda *_: [mmseg_cag.api.source_free.ImageView()])
     brief = {key: value for key, value in SHORT.items() if 'pretrain' not in key} | {'train_cfg.warmup': None}
     adapt_model(searched / 'run', target_images=searched / 'target', work_dir='next', cfg_options=brief, **flags)
@@ -256,7 +262,7 @@ def two_cameras(tmp_path_factory):
         flags = dict(source_images=['source/a', 'source/b'], source_labels=['source_labels/a', 'source_labels/b'])
         flags |= dict(target_images=['target/a', 'target/b'], val_images='val', val_labels='val_labels')
         init(**flags, classes=BLOB_CLASSES, device='cpu')
-        patch.setattr(scale_search, 'surest_octave', lambda gain: -1)
+        patch.setattr(scale_search, 'surest_octave', lambda score: -1)
         runner = train(make_config(Path('adapt.py'), 'run', SHORT))
     return folder, runner
 

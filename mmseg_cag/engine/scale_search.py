@@ -4,6 +4,7 @@ Headers and framing can mislead, and the target has no labels to try a scale on.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 
@@ -27,6 +28,7 @@ _MOST_OCTAVES = 3
 _STEP = 0.5  # in octaves
 # In sureness, for each step. A larger scale sharpens the borders a little even where it shows nothing more.
 _CLEAR_GAIN = 0.005
+_CLEAR_LEAP = 0.03  # for each octave, between crops that show different things
 _LEAST_SIDE = 24  # of an image at a scale that is tried
 _NOT_ON_CROPS = ('Load', 'Resize', 'Pad', 'RandomFlip')  # how these steps' names begin
 
@@ -40,10 +42,22 @@ def sureness(logits: Iterable[Tensor]) -> float:
     return float((probabilities.square().sum(1) / probabilities.sum(1).clamp(min=1e-30)).mean())
 
 
-def surest_octave(gain: Callable[[float, float], float]) -> float:
-    """Climb from 0 for as long as the ``gain`` from one octave to the next is clear."""
-    place, step = 0.0, max((_STEP, -_STEP), key=lambda step: gain(0, step))
-    while abs(place) < _MOST_OCTAVES and gain(place, place + step) > _CLEAR_GAIN:
+def surest_octave(score: Callable[[float, int], float]) -> float:
+    """``score(octave, middle)`` is the sureness on the parts of the images that fill a crop at the octave ``middle``.
+
+    It climbs for as long as the same parts are clearly surer a step further. Crops of one size would show other things
+    at each scale, which matters more than a step does. But far too large a scale shows too little in a crop for any
+    step to help, so the climb may begin lower.
+    """
+    score = functools.cache(score)
+    start = max((0, -1, -2), key=lambda octave: score(octave, octave) + octave * _CLEAR_LEAP)
+
+    def gain(place: float, step: float) -> float:
+        middle = start + int(place - start)
+        return score(place + step, middle) - score(place, middle)
+
+    place, step = float(start), max((_STEP, -_STEP), key=functools.partial(gain, start))
+    while abs(place) < _MOST_OCTAVES and gain(place, step) > _CLEAR_GAIN:
         place += step
     return place
 
@@ -55,10 +69,7 @@ def _resized(part: np.ndarray, scales: np.ndarray) -> np.ndarray:
 
 
 def _crops(infos: Sequence[Entry], steps: Sequence[Settings], side: int, middle: int) -> dict[float, list[np.ndarray]]:
-    """The same parts of the images, by octave from the first guess, up to one from ``middle``, where ``side`` holds.
-
-    Crops of one size would show other things at each scale, which changes the sureness more than the scale does.
-    """
+    """By octave from the first guess, up to one from ``middle``: the parts that are ``side`` pixels square there."""
     load = Compose(replace_steps(list(steps[:1]), {'LoadImageFromFile': 'mmseg.LoadAnyImage'}))
     random = np.random.default_rng(0)
     crops: dict[float, list[np.ndarray]] = {middle + _STEP * count: [] for count in range(-2, 3)}
@@ -85,26 +96,23 @@ def surest_factor(
         TiledModel(model.eval()),
     )
     pack = Compose([step for step in steps[1:] if not kind_of(step).startswith(_NOT_ON_CROPS)])
-    found = {0.0: 0.0}
+    found = {}
 
     def logits(crop: np.ndarray) -> Tensor:
         item = pack({'img': crop, 'img_shape': crop.shape[:2], 'ori_shape': crop.shape[:2]})
         return tiled.forward(tiled.images(item))[1][0].cpu()
 
-    @functools.cache
     def score(octave: float, middle: int) -> float:
         crops = crops_around(middle)[octave]
         if octave < 0 and np.median([min(crop.shape[:2]) for crop in crops]) < _LEAST_SIDE:
             return -math.inf
-        return sureness(map(logits, track(crops, len(crops), 'Trying a scale', log)))
+        found[middle, octave] = sureness(map(logits, track(crops, len(crops), 'Trying a scale', log)))
+        return found[middle, octave]
 
-    def gain(start: float, end: float) -> float:
-        found[end] = found[start] + score(end, int(start)) - score(start, int(start))
-        return found[end] - found[start]
-
-    factor = float(f'{2 ** surest_octave(gain):.3g}')
-    gains = ', '.join(f'{2**octave:.3g}: {found[octave]:+.3f}' for octave in sorted(found) if octave)
-    log(f'Sureness beside that of the first guess, by the factor on the scale: {gains}')
+    factor = float(f'{2 ** surest_octave(score):.3g}')
+    for middle, tried in itertools.groupby(sorted(found), lambda key: key[0]):
+        listed = ', '.join(f'{2**octave:.3g}: {found[middle, octave]:.3f}' for _, octave in tried)
+        log(f'Sureness of the crops cut at {2.0**middle:g}, by the factor on the scale: {listed}')
     return factor
 
 

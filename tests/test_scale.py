@@ -68,7 +68,7 @@ def test_the_search_climbs_to_the_top_and_tries_nothing_else(top, found):
         return -0.2 * (octave - top) ** 2
 
     assert surest_octave(score) == found
-    assert len(set(tried)) == len(tried) <= 5 + 3 * abs(found)
+    assert len(set(tried)) == len(tried) <= 6 + 3 * abs(found)
 
 
 def along(scores, luck=0):

@@ -50,7 +50,12 @@ def surest_octave(score: Callable[[float, int], float]) -> float:
     step to help, so the climb may begin lower.
     """
     score = functools.cache(score)
-    start = max((0, -1, -2), key=lambda octave: score(octave, octave) + octave * _CLEAR_LEAP)
+
+    def leap(octave: int) -> float:
+        return score(octave, octave) - abs(octave) * _CLEAR_LEAP
+
+    if start := max((0, -1, -2), key=leap):
+        start = max((start, 1), key=leap)  # the guess is poor, which it may be in either direction
 
     def gain(place: float, step: float) -> float:
         middle = start + int(place - start)

@@ -96,7 +96,7 @@ def _with_cells(encoder: Encoder, network: Callable[[Tensor], Outputs], images: 
 
 def _on_cells(logits: Tensor, cells: Tensor) -> Tensor:
     """(N, h, w, C): the mean probabilities in each cell."""
-    return F.adaptive_avg_pool2d(logits.float().softmax(1), cells.shape[1:3]).movedim(1, 3)
+    return F.adaptive_avg_pool2d(logits.float().softmax(1), (cells.shape[1], cells.shape[2])).movedim(1, 3)
 
 
 def _relabelled(

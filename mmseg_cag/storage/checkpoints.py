@@ -27,15 +27,15 @@ INPUT_KEYS = ('data_preprocessor.mean', 'data_preprocessor.std')
 STORED_APART, _APART_FORMAT = 'digest_of_weights', 2
 
 
-class MatchesCheckpoint(nn.Module):
-    """A module that must see a state dict before it is loaded, by us or by mmseg's own tools."""
+class MatchesCheckpoint:
+    """Mixed into a module that must see a state dict before it is loaded, by us or by mmseg's own tools."""
 
     def match_checkpoint(self, state: Stored, prefix: str = '') -> None:
         """Take on what ``state`` has that a config does not say, or complete its entries under ``prefix``."""
 
     def _load_from_state_dict(self, state_dict: Stored, prefix: str, *args: Any, **kwargs: Any) -> None:
         self.match_checkpoint(state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)  # type: ignore[misc]
 
 
 def network_state(state: Mapping[str, Tensor]) -> dict[str, Tensor]:

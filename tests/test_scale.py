@@ -90,13 +90,24 @@ def test_far_too_large_a_scale_is_left_though_no_single_step_helps():
 def test_the_scales_that_are_compared_show_the_same_parts_of_the_images():
     coarse = np.random.default_rng(0).integers(0, 256, (12, 12, 3), dtype='u1')
     save(Path('0.png'), cv2.resize(coarse, (400, 300), interpolation=cv2.INTER_CUBIC))
-    crops = scale_search._crops([{'img_path': '0.png'}], LOADED, 64, 1)
+    cut = scale_search._crops([{'img_path': '0.png'}], LOADED, 64, scale_search._around(1))
+    crops = {octave: found for (octave, _), found in cut.items()}
     assert {octave: {len(crop) for crop in found} for octave, found in crops.items()} == {
         0: {32}, 0.5: {45}, 1: {64}, 1.5: {91}, 2: {128}
     }  # fmt: skip
     assert not alike(*crops[0][:2])
     for found in crops.values():
         assert all(alike(cv2.resize(crop, (32, 32)), first) for crop, first in zip(found, crops[0], strict=True))
+
+
+def test_a_scale_that_stands_costs_one_reading_of_each_image(monkeypatch):
+    save(Path('0.png'), stripes(16, 256))
+    model, reads, cut = smoke_model(), [], scale_search._crops
+    model.features_and_logits = lambda images: (images, torch.zeros_like(images))
+    monkeypatch.setattr(scale_search, '_crops', lambda *given: reads.append(given) or cut(*given))
+    steps = [*LOADED, dict(type='PackSegInputs')]
+    assert scale_search.surest_factor(model, [{'img_path': '0.png'}], steps, 64, print) == 1
+    assert len(reads) == 1
 
 
 def stripes(period, side):

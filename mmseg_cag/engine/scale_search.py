@@ -23,9 +23,10 @@ from ..models.segmentor import UDASegmentor
 from ..progress import track
 from ..records import Entry, Settings, kind_of
 
+Trial = tuple[float, int]  # in octaves from the first guess: the scale, and the middle one at which crops are cut
 CROPS = 10
 _MOST_OCTAVES = 3
-_STEP = 0.5  # in octaves
+_STARTS, _STEP = (0, -1, -2), 0.5  # in octaves
 # In sureness, for each step. A larger scale sharpens the borders a little even where it shows nothing more.
 _CLEAR_GAIN = 0.005
 _CLEAR_LEAP = 0.03  # for each octave, between crops that show different things
@@ -54,7 +55,7 @@ def surest_octave(score: Callable[[float, int], float]) -> float:
     def leap(octave: int) -> float:
         return score(octave, octave) - abs(octave) * _CLEAR_LEAP
 
-    if start := max((0, -1, -2), key=leap):
+    if start := max(_STARTS, key=leap):
         start = max((start, 1), key=leap)  # the guess is poor, which it may be in either direction
 
     def gain(place: float, step: float) -> float:
@@ -73,20 +74,27 @@ def _resized(part: np.ndarray, scales: np.ndarray) -> np.ndarray:
     return np.atleast_3d(cv2.resize(part, (width, height), interpolation=method))
 
 
-def _crops(infos: Sequence[Entry], steps: Sequence[Settings], side: int, middle: int) -> dict[float, list[np.ndarray]]:
-    """By octave from the first guess, up to one from ``middle``: the parts that are ``side`` pixels square there."""
+def _around(middle: int) -> list[Trial]:
+    """Every step up to an octave either way."""
+    return [(middle + float(offset), middle) for offset in np.arange(-1, 1 + _STEP, _STEP)]
+
+
+def _crops(
+    infos: Sequence[Entry], steps: Sequence[Settings], side: int, trials: Sequence[Trial]
+) -> dict[Trial, list[np.ndarray]]:
+    """For each trial, the parts that are ``side`` pixels square at its middle. Each image is read once."""
     load = Compose(replace_steps(list(steps[:1]), {'LoadImageFromFile': 'mmseg.LoadAnyImage'}))
     random = np.random.default_rng(0)
-    crops: dict[float, list[np.ndarray]] = {middle + _STEP * count: [] for count in range(-2, 3)}
+    crops: dict[Trial, list[np.ndarray]] = {trial: [] for trial in trials}
     for info in infos:
         image = np.atleast_3d(load(dict(info))['img'])
         own = rescaled(steps, info.get('profile_scale', 1), image.shape[2])
         resize = Compose([] if (place := sizing_step(own)) is None else [own[place]])
         scales = np.divide(resize({'img': np.zeros(image.shape[:2], np.uint8)})['img'].shape, image.shape[:2])
-        height, width = spans = np.clip(np.rint(side / scales / 2.0**middle), 1, image.shape[:2]).astype(int)
-        corners = np.rint(random.random((-(-CROPS // len(infos)), 2)) * (image.shape[:2] - spans)).astype(int)
-        for top, left in np.unique(corners, axis=0):
-            for octave, found in crops.items():
+        places = random.random((-(-CROPS // len(infos)), 2))
+        for (octave, middle), found in crops.items():
+            height, width = spans = np.clip(np.rint(side / scales / 2.0**middle), 1, image.shape[:2]).astype(int)
+            for top, left in np.unique(np.rint(places * (image.shape[:2] - spans)).astype(int), axis=0):
                 found.append(_resized(image[top : top + height, left : left + width], scales * 2.0**octave))
     return crops
 
@@ -96,10 +104,8 @@ def surest_factor(
     model: UDASegmentor, infos: Sequence[Entry], steps: Sequence[Settings], side: int, log: Callable[[str], None]
 ) -> float:
     """The factor on the scale of the pipeline ``steps``, for the images of some of a dataset's entries."""
-    crops_around, tiled = (
-        functools.lru_cache(1)(functools.partial(_crops, infos, steps, side)),
-        TiledModel(model.eval()),
-    )
+    tiled = TiledModel(model.eval())
+    cut = _crops(infos, steps, side, [*_around(0), *((start, start) for start in _STARTS)])
     pack = Compose([step for step in steps[1:] if not kind_of(step).startswith(_NOT_ON_CROPS)])
     found = {}
 
@@ -108,7 +114,9 @@ def surest_factor(
         return tiled.forward(tiled.images(item))[1][0].cpu()
 
     def score(octave: float, middle: int) -> float:
-        crops = crops_around(middle)[octave]
+        if (octave, middle) not in cut:
+            cut.update(_crops(infos, steps, side, _around(middle)))
+        crops = cut.pop((octave, middle))
         if octave < 0 and np.median([min(crop.shape[:2]) for crop in crops]) < _LEAST_SIDE:
             return -math.inf
         found[middle, octave] = sureness(map(logits, track(crops, len(crops), 'Trying a scale', log)))

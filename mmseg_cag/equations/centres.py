@@ -1,9 +1,11 @@
-"""Distances from features to class centres, and k-means."""
+"""Distances from features to class centres, k-means, and principal components."""
 
 import torch
 from torch import Tensor
 
 from .grid import full_precision, pixel_rows
+
+_WHITENING, _MOST_ROWS = 0.75, 8000
 
 
 def centre_distances(features: Tensor, centres: Tensor, present: Tensor) -> Tensor:
@@ -52,3 +54,14 @@ def class_modes(rows: Tensor, count: int, rounds: int = 8) -> Tensor:
     """``count`` anchors for one class, (count, D), from a sample of its features."""
     first = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[torch.arange(count) % len(rows)]
     return move_centres(rows, rows[first.to(rows.device)].float(), rows.new_ones(count).bool(), rounds)
+
+
+def principal_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The mean of (n, D) ``rows``, and up to ``count`` principal axes as columns, scaled to whiten them partly."""
+    rows = rows[:: len(rows) // _MOST_ROWS + 1].float()
+    mean, count = rows.mean(0), min(count, *rows.shape)
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(0)
+        _, spreads, axes = torch.svd_lowrank(rows - mean, min(count + 16, *rows.shape), niter=3)
+    spreads = spreads[:count] / spreads[0].clamp(min=1e-12)
+    return mean, axes[:, :count] / spreads.clamp(min=1e-2) ** _WHITENING

@@ -13,20 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 SLIPS = 0.05  # the share of answers that are taken to be given at random
-_WHITENING, _MOST_ROWS = 0.75, 8000
 _POINTS_AT_ONCE = 64  # bounds the memory of a whole image's kernel
 _JITTER = 1e-3
-
-
-def principal_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The mean of (n, D) ``rows``, and up to ``count`` principal axes as columns, scaled to whiten them partly."""
-    rows = rows[:: len(rows) // _MOST_ROWS + 1].float()
-    mean, count = rows.mean(0), min(count, *rows.shape)
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)
-        _, spreads, axes = torch.svd_lowrank(rows - mean, min(count + 16, *rows.shape), niter=3)
-    spreads = spreads[:count] / spreads[0].clamp(min=1e-12)
-    return mean, axes[:, :count] / spreads.clamp(min=1e-2) ** _WHITENING
 
 
 def descriptors_of(parts: Sequence[Tensor]) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..engine.passes import scattered
 from ..engine.recovery.ranks import on_main
 from ..equations.borders import thin_parts
-from ..equations.correction import principal_axes
+from ..equations.centres import principal_axes
 from ..equations.grid import full_precision
 from ..equations.mixture import fit_mixture, floored_log, pooled
 from ..errors import require_number

@@ -10,7 +10,8 @@ import torch.nn.functional as F
 from mmseg.structures import SegDataSample
 from torch import Tensor, nn
 
-from ..equations.correction import descriptors_of, kernel_sum, principal_axes
+from ..equations.centres import principal_axes
+from ..equations.correction import descriptors_of, kernel_sum
 from ..equations.ensemble import on_one_grid
 from ..equations.grid import full_precision
 from ..errors import CAGError

@@ -13,13 +13,16 @@ from typing import Any
 
 from mmengine.config import Config
 
-from mmseg_cag.config_files import config_text
+from mmseg_cag.config_files import config_path, config_text
 from mmseg_cag.methods.ensemble import inference_settings
+from mmseg_cag.networks.vit import PATCH
 from mmseg_cag.storage.files import read_json
 
 from .shift_data import Shift
 
 FEW = 5
+_GPU = Config.fromfile(config_path('cag/ensemble_gpu.py'))
+_NO_MIXTURE = {'default_hooks.anchors.mixture': None}
 _NO_ANCHORS = {'default_hooks.anchors': {'consensus': None, 'recentring': None, 'candidates': None, 'modes': 1}}
 
 
@@ -52,11 +55,12 @@ class Job:
             self.folder.mkdir(parents=True, exist_ok=True)
             RUNS[self.run](self)
 
-    def command(self, *words: object) -> str:
+    def command(self, *words: object, **variables: str) -> str:
         """Runs on one thread, since the last digits of a sum depend on their number. Its costs are noted."""
         with open(self.folder / 'stdout.txt', 'w+') as out, open(self.folder / 'stderr.txt', 'w+') as errors:
             program = [sys.executable, '-m', 'mmseg_cag', *map(str, words)]
-            process = subprocess.Popen(program, env={**os.environ, 'OMP_NUM_THREADS': '1'}, stdout=out, stderr=errors)
+            environment = {**os.environ, 'OMP_NUM_THREADS': '1', **variables}
+            process = subprocess.Popen(program, env=environment, stdout=out, stderr=errors)
             _, status, usage = os.wait4(process.pid, 0)
         with open(self.folder / 'cpu_seconds.txt', 'a') as file:
             print(round(usage.ru_utime + usage.ru_stime), file=file)
@@ -66,12 +70,10 @@ class Job:
             sys.exit(f'{self.folder} failed:\n{(self.folder / "stderr.txt").read_text()[-2000:]}')
         return (self.folder / 'stdout.txt').read_text()
 
-    def init(self, *flags: object, shift: Shift | None = None) -> Config:
-        if not (self.folder / 'adapt.py').exists():
-            self.command(
-                'init', *(shift or self.shift).flags(), '--device=cpu', '--out', self.folder / 'adapt.py', *flags
-            )
-        return Config.fromfile(self.folder / 'adapt.py')
+    def init(self, *flags: object, shift: Shift | None = None, **variables: str) -> Config:
+        if not (config := self.folder / 'adapt.py').exists():
+            self.command('init', *(shift or self.shift).flags(), '--device=cpu', '--out', config, *flags, **variables)
+        return Config.fromfile(config)
 
     def train(self, cfg: Config | None = None, changes: Mapping[str, Any] | None = None) -> None:
         config = self.folder / 'adapt.py'
@@ -100,6 +102,12 @@ def adapt(job: Job, effort: str = 'normal') -> None:
     job.train()
 
 
+def single(job: Job) -> None:
+    """As on a machine that cannot get DINOv2's weights."""
+    job.init(HF_HUB_OFFLINE='1', HF_HUB_CACHE=str(job.folder / 'empty'))
+    job.train()
+
+
 def scale_from_files(job: Job) -> None:
     job.init('--scale-from', 'files')
     job.train()
@@ -117,15 +125,34 @@ def ceiling(job: Job) -> None:
     job.train(cfg, {**_one_phase(_all_iterations(cfg)), 'train_cfg.pretrain.augment.restyle': None})
 
 
-def other_stages(job: Job, changes: Mapping[str, Any]) -> None:
-    """Resumes from `adapt`'s pretrain, and so keeps its scale. That equals a whole run with the same ``changes``."""
-    whole = job.after('adapt')
+def _take_pretrain(job: Job, run: str) -> Path:
+    """Resuming from it keeps its scale, and equals a whole run. Returns that run's work dir."""
+    whole = job.after(run)
     if not (job.folder / 'pretrain').exists():
         for name in ('adapt.py', 'resolved_config.py', 'run.json', 'split.json'):
             shutil.copy(whole / name, job.folder)
-        for name in ('encoders', 'pretrain'):
-            shutil.copytree(whole / name, job.folder / name, dirs_exist_ok=True)
+        for part in (*whole.glob('encoders'), whole / 'pretrain'):
+            shutil.copytree(part, job.folder / part.name, copy_function=os.link, dirs_exist_ok=True)
+    return whole
+
+
+def other_stages(job: Job, changes: Mapping[str, Any], run: str = 'adapt') -> None:
+    whole = _take_pretrain(job, run)
     job.train(job.init(), {'default_hooks.views.folder': str(whole / 'features'), **changes})
+
+
+def adapters(job: Job, changes: Mapping[str, Any] | None = None) -> None:
+    """The GPU's networks, precision and augmentation, at the CPU's sizes and lengths."""
+    if changes:
+        _take_pretrain(job, 'adapters')
+    cfg = job.init()
+    augment, zoom = cfg.train_cfg.stage.augment, cfg.model.partner.backbone.encoder.zoom
+    augment.target_features = None
+    augment.update({name: _GPU.train_cfg.stage.augment[name] for name in ('target_jitter', 'target_noise')})
+    cfg.merge_from_dict({'model.partner': _GPU.model.partner, 'optim_wrapper': _GPU.optim_wrapper})
+    cfg.model.partner.backbone.encoder.update(with_cp=False, window=round(cfg.crop_size[0] * zoom / PATCH))
+    cfg.default_hooks.anchors.target_images = cfg.default_hooks.views.target_images
+    job.train(cfg, {'default_hooks.views': None, **(changes or {})})
 
 
 def small(job: Job) -> None:
@@ -179,6 +206,10 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'ceiling': ceiling,
     'quick': partial(adapt, effort='quick'),
     'thorough': partial(adapt, effort='thorough'),
+    'adapters': adapters,
+    'adapters_no_mixture': partial(adapters, changes=_NO_MIXTURE),
+    'single': single,
+    'single_no_anchors': partial(other_stages, changes=_NO_ANCHORS, run='single'),
     'small': small,
     'scale_from_files': scale_from_files,
     'plain': plain,
@@ -186,7 +217,7 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'source_free': partial(from_model, flags=['--source-free']),
     'few_random': few_labels,
     'no_anchors': partial(other_stages, changes=_NO_ANCHORS),
-    'no_mixture': partial(other_stages, changes={'default_hooks.anchors.mixture': None}),
+    'no_mixture': partial(other_stages, changes=_NO_MIXTURE),
     'no_thresholds': partial(other_stages, changes={'default_hooks.anchors.thresholds': None}),
     'no_guard': partial(other_stages, changes={'default_hooks.anchors.guard': None}),
     'distance': partial(other_stages, changes={'train_cfg.stage.losses': {'source_dis': 0.3, 'target_dis': 0.3}}),

@@ -8,9 +8,10 @@ import torch
 from helpers import smoke_model
 from mmseg.registry import MODELS
 
-from mmseg_cag import parts
+from mmseg_cag import CAGError, parts
 from mmseg_cag.datasets import RandomClassCrop
 from mmseg_cag.engine.passes import covering_sample
+from mmseg_cag.methods import AnchorHook
 from mmseg_cag.models import Objective
 from mmseg_cag.models.batch import DomainBatch
 from mmseg_cag.models.losses import ClassWeighting
@@ -165,6 +166,12 @@ def test_an_anchor_counts_only_where_its_class_is_plausible():
     assert part(distances, probabilities.log()).argmin(1).tolist() == [[[0, 1, 2]]]
     flat = torch.linspace(0.1, 0, 20).view(1, 20, 1, 1)  # no class has 0.15, so the likeliest stands alone
     assert part(torch.arange(20.0, 0, -1).view(1, 20, 1, 1), flat).argmin(1).item() == 0
+
+
+@pytest.mark.parametrize('kind', ['AnchorRecentring', 'Consensus', 'PlausibleClasses', 'ShareGuard'])
+def test_a_refiner_that_compares_with_anchors_is_refused_without_them(kind):
+    with pytest.raises(CAGError, match='use_anchors is False, but default_hooks.anchors.mine needs anchors'):
+        AnchorHook(use_anchors=False, mine=dict(type=kind))
 
 
 @pytest.mark.parametrize('all_borders', [False, True])

@@ -35,6 +35,7 @@ class PlausibleClasses(Refiner):
 
     least: float = 0.15
     order: ClassVar[float] = 0
+    needs_anchors: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not 0 <= self.least <= 1:
@@ -64,6 +65,7 @@ class Consensus(Refiner):
 
     mutual: bool = False
     order: ClassVar[float] = 0
+    needs_anchors: ClassVar[bool] = True
 
     def apply(self, labeller: Labeller, stored: Arrays) -> None:
         labeller.on_scores.append(self)
@@ -87,6 +89,7 @@ class AnchorRecentring(Refiner):
 
     rounds: int = 3
     order: ClassVar[float] = 0
+    needs_anchors: ClassVar[bool] = True
 
     def fit(self, survey: Survey) -> Arrays:
         model, centres = survey.labeller.model, survey.labeller.centres
@@ -166,6 +169,7 @@ class ShareGuard(Refiner):
     hesitant: float = 1.12
     all_borders: bool = False
     order: ClassVar[float] = 3
+    needs_anchors: ClassVar[bool] = True
 
     def fit(self, survey: Survey) -> Arrays:
         source = torch.from_numpy(survey.domains.source_pixels.sum(0))

@@ -51,7 +51,7 @@ class Extensions:
         self.source_images, self.target_images, self.survey_images = source_images, target_images, survey_images
         self.upsample, self.modes, self.use_anchors = upsample, int(modes), use_anchors
         given = {name: settings for name, settings in refiners.items() if settings is not None}
-        self.refiners = build_refiners(given, KEY)
+        self.refiners = build_refiners(given, KEY, use_anchors)
         # For the origins of the stored anchors and labels, in which None counts as unset.
         self.anchor_settings = {
             'source_images': source_images,

@@ -19,6 +19,7 @@ class Refiner:
 
     # They act from the lowest up. Those that judge the final scores, such as thresholds, have 2 or more.
     order: ClassVar[float] = 1
+    needs_anchors: ClassVar[bool] = False
 
     def fit(self, survey: Survey) -> Arrays:
         """What it learns of the target, as the refiners before it leave that. The stage stores it.
@@ -31,7 +32,7 @@ class Refiner:
         """Change how ``labeller`` labels, once a stage. After a resume this is called without :meth:`fit`."""
 
 
-def build_refiners(settings: Settings, key: str) -> list[Refiner]:
+def build_refiners(settings: Settings, key: str, has_anchors: bool) -> list[Refiner]:
     """From their configs by name, in the order in which they act."""
     refiners = []
     for name, part in settings.items():
@@ -41,4 +42,6 @@ def build_refiners(settings: Settings, key: str) -> list[Refiner]:
             refiners.append(MODELS.build(dict(part)))
         if not all(hasattr(refiners[-1], call) for call in ('fit', 'apply')):
             raise CAGError(f'{key}.{name} has no fit and apply. Derive its class from mmseg_cag.methods.Refiner.')
+        if getattr(refiners[-1], 'needs_anchors', False) and not has_anchors:
+            raise CAGError(f'{key}.use_anchors is False, but {key}.{name} needs anchors. Remove one of the two.')
     return sorted(refiners, key=lambda refiner: getattr(refiner, 'order', Refiner.order))

@@ -143,7 +143,8 @@ def main(parser: argparse.ArgumentParser, words: list[str]) -> None:
     cases = [case for path in runs('adapt') for case in cases_of(path)]
     if len({case.family for case in cases}) < 4:
         raise SystemExit(f'{args.work_dir} needs finished runs of four shifts or more. Run `accuracy.py shifts` first.')
-    shifts, rows = list(find_shifts().values()), {}
+    families, rows = {case.family for case in cases}, {}
+    shifts = [shift for name, shift in find_shifts().items() if name in families]
     for path in runs(args.run):
         if phases := list(cases_of(path)):
             family = phases[0].family

@@ -21,8 +21,8 @@ from mmseg_cag.storage.files import read_json
 from .shift_data import Shift
 
 FEW = 5
+_NO_GUARD = {'default_hooks.anchors.guard': None}
 _GPU = Config.fromfile(config_path('cag/ensemble_gpu.py'))
-_NO_MIXTURE = {'default_hooks.anchors.mixture': None}
 _NO_ANCHORS = {'default_hooks.anchors': {'consensus': None, 'recentring': None, 'candidates': None, 'modes': 1}}
 
 
@@ -125,26 +125,19 @@ def ceiling(job: Job) -> None:
     job.train(cfg, {**_one_phase(_all_iterations(cfg)), 'train_cfg.pretrain.augment.restyle': None})
 
 
-def _take_pretrain(job: Job, run: str) -> Path:
-    """Resuming from it keeps its scale, and equals a whole run. Returns that run's work dir."""
+def other_stages(job: Job, changes: Mapping[str, Any], run: str = 'adapt') -> None:
+    """Resumes from ``run``'s pretrain, and so keeps its scale. That equals a whole run with the same ``changes``."""
     whole = job.after(run)
     if not (job.folder / 'pretrain').exists():
         for name in ('adapt.py', 'resolved_config.py', 'run.json', 'split.json'):
             shutil.copy(whole / name, job.folder)
         for part in (*whole.glob('encoders'), whole / 'pretrain'):
             shutil.copytree(part, job.folder / part.name, copy_function=os.link, dirs_exist_ok=True)
-    return whole
-
-
-def other_stages(job: Job, changes: Mapping[str, Any], run: str = 'adapt') -> None:
-    whole = _take_pretrain(job, run)
     job.train(job.init(), {'default_hooks.views.folder': str(whole / 'features'), **changes})
 
 
-def adapters(job: Job, changes: Mapping[str, Any] | None = None) -> None:
+def adapters(job: Job) -> None:
     """The GPU's networks, precision and augmentation, at the CPU's sizes and lengths."""
-    if changes:
-        _take_pretrain(job, 'adapters')
     cfg = job.init()
     augment, zoom = cfg.train_cfg.stage.augment, cfg.model.partner.backbone.encoder.zoom
     augment.target_features = None
@@ -152,7 +145,7 @@ def adapters(job: Job, changes: Mapping[str, Any] | None = None) -> None:
     cfg.merge_from_dict({'model.partner': _GPU.model.partner, 'optim_wrapper': _GPU.optim_wrapper})
     cfg.model.partner.backbone.encoder.update(with_cp=False, window=round(cfg.crop_size[0] * zoom / PATCH))
     cfg.default_hooks.anchors.target_images = cfg.default_hooks.views.target_images
-    job.train(cfg, {'default_hooks.views': None, **(changes or {})})
+    job.train(cfg, {'default_hooks.views': None})
 
 
 def small(job: Job) -> None:
@@ -207,9 +200,9 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'quick': partial(adapt, effort='quick'),
     'thorough': partial(adapt, effort='thorough'),
     'adapters': adapters,
-    'adapters_no_mixture': partial(adapters, changes=_NO_MIXTURE),
     'single': single,
     'single_no_anchors': partial(other_stages, changes=_NO_ANCHORS, run='single'),
+    'single_no_guard': partial(other_stages, changes=_NO_GUARD, run='single'),
     'small': small,
     'scale_from_files': scale_from_files,
     'plain': plain,
@@ -217,8 +210,8 @@ RUNS: dict[str, Callable[[Job], None]] = {
     'source_free': partial(from_model, flags=['--source-free']),
     'few_random': few_labels,
     'no_anchors': partial(other_stages, changes=_NO_ANCHORS),
-    'no_mixture': partial(other_stages, changes=_NO_MIXTURE),
+    'no_mixture': partial(other_stages, changes={'default_hooks.anchors.mixture': None}),
     'no_thresholds': partial(other_stages, changes={'default_hooks.anchors.thresholds': None}),
-    'no_guard': partial(other_stages, changes={'default_hooks.anchors.guard': None}),
+    'no_guard': partial(other_stages, changes=_NO_GUARD),
     'distance': partial(other_stages, changes={'train_cfg.stage.losses': {'source_dis': 0.3, 'target_dis': 0.3}}),
 }

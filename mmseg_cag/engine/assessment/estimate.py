@@ -33,8 +33,8 @@ class Rule:
         return np.maximum(features @ np.array(self.weights), features[:, 1] - _MOST_MARKED_DOWN).clip(0, 100)
 
 
-# The fitted half-widths are 6 and 14. They are widened for shifts unlike any that had a part in the rule's design.
-RULE = Rule((15.53, 0.412, 3.899, 0.435), 8, 18)
+# The fitted half-widths are 5 and 11. They are widened for shifts unlike any that had a part in the rule's design.
+RULE = Rule((20.996, 0.275, 4.84, 0.513), 8, 18)
 
 
 @dataclass(frozen=True)

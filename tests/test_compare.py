@@ -150,7 +150,7 @@ def test_one_model_is_tabled_on_the_sets_that_it_was_tested_on(compare, capsys, 
         dataset = dict(split=split, metainfo=dict(name=split), count=3)
         Path('c.py').write_text(config_text(smoke_config(folder, {'test_dataloader.dataset': dataset}).to_dict()))
         assert main(['test', 'c.py', str(checkpoint), *flags]) == 0
-        (log,) = Path(folder).glob('*/2*.json')  # mmengine's own record
+        (log,) = Path(folder).glob('*/*.json')  # mmengine's own record, which scripts find in this way
         return json.loads(log.read_text())['mIoU']
 
     last = finished_run / 'stage3/model.pth'

@@ -22,7 +22,7 @@ from ..storage.files import digest, file_digest, plain, read_json, write_json
 from ..storage.split import ImageSet, Split, read_split
 from ..storage.work_dir import WorkDir
 
-TEST_FILE = 'test.json'
+TEST_FILE = 'test.record'  # JSON, but scripts take the only .json beside a test's log for mmengine's scores
 # They say how a job was started and logged, and do not change what it learns.
 _INCIDENTAL = (
     'work_dir', 'randomness.seed', 'resume', 'launcher', 'experiment_name', 'visualizer', 'log_level', 'log_style',
@@ -178,7 +178,7 @@ def read_scores(path: Path) -> list[StoredScore]:
 
 
 class TestRecordHook(Hook):
-    """Writes ``test.json`` beside a test's log. It names the checkpoint's run and the scored images by content."""
+    """Writes ``test.record`` beside a test's log. It names the checkpoint's run and the scored images by content."""
 
     @main_only
     def after_test_epoch(self, runner: Runner, metrics: Mapping[str, float] | None = None) -> None:

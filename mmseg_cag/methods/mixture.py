@@ -13,12 +13,12 @@ from torch import Tensor
 
 from ..engine.passes import scattered
 from ..engine.recovery.ranks import on_main
+from ..engine.running.cached_features import member_encoders
 from ..equations.borders import thin_parts
 from ..equations.centres import principal_axes
 from ..equations.grid import full_precision
 from ..equations.mixture import fit_mixture, floored_log, pooled
 from ..errors import require_number
-from ..networks.detailed_encoder import DetailedEncoder
 from ..networks.encoder import Encoder
 from .cag.extensions import Survey
 from .cag.extensions.refiner import Arrays, Refiner
@@ -85,7 +85,7 @@ class TargetMixture(Refiner):
 
 
 def _encoder_of(labeller: Labeller) -> Encoder | None:
-    return next((part.encoder for part in labeller.model.modules() if isinstance(part, DetailedEncoder)), None)
+    return next(iter(member_encoders(labeller.model).values()), None)
 
 
 def _with_cells(encoder: Encoder, network: Callable[[Tensor], Outputs], images: Tensor) -> tuple[Outputs, Tensor]:

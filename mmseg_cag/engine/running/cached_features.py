@@ -28,14 +28,15 @@ from .domains import Domains
 ENCODING = 'Encoding'
 
 
-def frozen_encoders(model: UDASegmentor) -> dict[str, Encoder]:
-    """By member, the encoders whose features of a whole image can stand in for those of its crops."""
+def member_encoders(model: UDASegmentor) -> dict[str, Encoder]:
+    """The encoder of each member whose backbone is a ``DetailedEncoder``."""
     backbones = {name: member.backbone for name, member in model.members.items()}
-    return {
-        name: backbone.encoder
-        for name, backbone in backbones.items()
-        if isinstance(backbone, DetailedEncoder) and backbone.encoder.frozen
-    }
+    return {name: backbone.encoder for name, backbone in backbones.items() if isinstance(backbone, DetailedEncoder)}
+
+
+def frozen_encoders(model: UDASegmentor) -> dict[str, Encoder]:
+    """Those whose features of a whole image can stand in for those of its crops."""
+    return {name: encoder for name, encoder in member_encoders(model).items() if encoder.frozen}
 
 
 @HOOKS.register_module()

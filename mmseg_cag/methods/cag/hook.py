@@ -157,9 +157,8 @@ class AnchorHook(Hook):
 
     def check_plan(self, runner: Runner) -> None:
         """Find now what would stop the first stage."""
-        needed = any(phase.objective.needs.anchors for phase in runner.train_loop.phases)
-        if needed and not self.extensions.use_anchors:
-            raise CAGError(f'{KEY}.use_anchors is False, but a loss or teacher needs anchors. Remove one of the two.')
+        if any(phase.objective.needs.anchors for phase in runner.train_loop.phases):
+            self.extensions.require_anchors('a loss or teacher')
         if self.extensions.use_anchors and any(phase.needs_anchors for phase in runner.train_loop.phases):
             runner.train_loop.model.require_features('anchors', 'Take a method without them, such as --method dacs')
 

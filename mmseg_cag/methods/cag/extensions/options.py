@@ -9,7 +9,7 @@ from ....engine.running.domains import Domains
 from ....engine.running.loop import CAGTrainLoop
 from ....engine.schedule import Phase
 from ....equations.selection import evenly
-from ....errors import require_number
+from ....errors import CAGError, require_number
 from ....records import Settings, Stored
 from ..labeller import Labeller
 from .modes import CellSample
@@ -51,7 +51,10 @@ class Extensions:
         self.source_images, self.target_images, self.survey_images = source_images, target_images, survey_images
         self.upsample, self.modes, self.use_anchors = upsample, int(modes), use_anchors
         given = {name: settings for name, settings in refiners.items() if settings is not None}
-        self.refiners = build_refiners(given, KEY, use_anchors)
+        self.refiners = build_refiners(given, KEY)
+        for name, refiner in self.refiners.items():
+            if getattr(refiner, 'needs_anchors', False):
+                self.require_anchors(f'{KEY}.{name}')
         # For the origins of the stored anchors and labels, in which None counts as unset.
         self.anchor_settings = {
             'source_images': source_images,
@@ -59,6 +62,10 @@ class Extensions:
             'use_anchors': None if use_anchors else False,
         }
         self.label_settings = {'survey_images': survey_images, 'upsample': upsample, **given}
+
+    def require_anchors(self, user: str) -> None:
+        if not self.use_anchors:
+            raise CAGError(f'{KEY}.use_anchors is False, but {user} needs anchors. Remove one of the two.')
 
     def source_indices(self, domains: Domains) -> Sequence[int]:
         if self.source_images is not None and self.source_images < len(domains.source):
@@ -105,7 +112,7 @@ class Extensions:
         )
         assert labeller.centres is not None
         stored = {'centres': labeller.centres.cpu().numpy()}
-        for refiner in self.refiners:
+        for refiner in self.refiners.values():
             stored.update(refiner.fit(survey))
             refiner.apply(labeller, stored)
         if not self.use_anchors:
@@ -113,7 +120,7 @@ class Extensions:
         return {**stored, **survey.for_the_report(torch.as_tensor(stored.get('thresholds', thresholds)))}
 
     def apply(self, labeller: Labeller, stored: Arrays) -> None:
-        for refiner in self.refiners:
+        for refiner in self.refiners.values():
             refiner.apply(labeller, stored)
 
     def pass_sizes(self, domains: Domains) -> dict[str, int]:

@@ -32,16 +32,14 @@ class Refiner:
         """Change how ``labeller`` labels, once a stage. After a resume this is called without :meth:`fit`."""
 
 
-def build_refiners(settings: Settings, key: str, has_anchors: bool) -> list[Refiner]:
+def build_refiners(settings: Settings, key: str) -> dict[str, Refiner]:
     """From their configs by name, in the order in which they act."""
-    refiners = []
+    refiners = {}
     for name, part in settings.items():
         if not isinstance(part, Mapping):
             raise CAGError(f'{key}.{name} is {part!r}, which is neither a setting nor the config of a refiner.')
         with config_key(key):
-            refiners.append(MODELS.build(dict(part)))
-        if not all(hasattr(refiners[-1], call) for call in ('fit', 'apply')):
+            refiners[name] = MODELS.build(dict(part))
+        if not all(hasattr(refiners[name], call) for call in ('fit', 'apply')):
             raise CAGError(f'{key}.{name} has no fit and apply. Derive its class from mmseg_cag.methods.Refiner.')
-        if getattr(refiners[-1], 'needs_anchors', False) and not has_anchors:
-            raise CAGError(f'{key}.use_anchors is False, but {key}.{name} needs anchors. Remove one of the two.')
-    return sorted(refiners, key=lambda refiner: getattr(refiner, 'order', Refiner.order))
+    return dict(sorted(refiners.items(), key=lambda named: getattr(named[1], 'order', Refiner.order)))

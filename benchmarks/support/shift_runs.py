@@ -15,14 +15,13 @@ from mmengine.config import Config
 
 from mmseg_cag.config_files import config_path, config_text
 from mmseg_cag.methods.ensemble import inference_settings
-from mmseg_cag.networks.vit import PATCH
+from mmseg_cag.planning.plan import window_for
 from mmseg_cag.storage.files import read_json
 
 from .shift_data import Shift
 
 FEW = 5
 _NO_GUARD = {'default_hooks.anchors.guard': None}
-_GPU = Config.fromfile(config_path('cag/ensemble_gpu.py'))
 _NO_ANCHORS = {'default_hooks.anchors': {'consensus': None, 'recentring': None, 'candidates': None, 'modes': 1}}
 
 
@@ -131,19 +130,19 @@ def other_stages(job: Job, changes: Mapping[str, Any], run: str = 'adapt') -> No
     if not (job.folder / 'pretrain').exists():
         for name in ('adapt.py', 'resolved_config.py', 'run.json', 'split.json'):
             shutil.copy(whole / name, job.folder)
-        for part in (*whole.glob('encoders'), whole / 'pretrain'):
+        for part in filter(Path.exists, (whole / 'encoders', whole / 'pretrain')):  # a single network has no encoder
             shutil.copytree(part, job.folder / part.name, copy_function=os.link, dirs_exist_ok=True)
     job.train(job.init(), {'default_hooks.views.folder': str(whole / 'features'), **changes})
 
 
 def adapters(job: Job) -> None:
     """The GPU's networks, precision and augmentation, at the CPU's sizes and lengths."""
-    cfg = job.init()
+    cfg, gpu = job.init(), Config.fromfile(config_path('cag/ensemble_gpu.py'))
     augment, zoom = cfg.train_cfg.stage.augment, cfg.model.partner.backbone.encoder.zoom
     augment.target_features = None
-    augment.update({name: _GPU.train_cfg.stage.augment[name] for name in ('target_jitter', 'target_noise')})
-    cfg.merge_from_dict({'model.partner': _GPU.model.partner, 'optim_wrapper': _GPU.optim_wrapper})
-    cfg.model.partner.backbone.encoder.update(with_cp=False, window=round(cfg.crop_size[0] * zoom / PATCH))
+    augment.update({name: gpu.train_cfg.stage.augment[name] for name in ('target_jitter', 'target_noise')})
+    cfg.merge_from_dict({'model.partner': gpu.model.partner, 'optim_wrapper': gpu.optim_wrapper})
+    cfg.model.partner.backbone.encoder.update(with_cp=False, window=window_for(cfg.crop_size[0], zoom))
     cfg.default_hooks.anchors.target_images = cfg.default_hooks.views.target_images
     job.train(cfg, {'default_hooks.views': None})
 

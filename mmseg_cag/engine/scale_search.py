@@ -116,7 +116,7 @@ def surest_factor(
     def score(octave: float, middle: int) -> float:
         if (octave, middle) not in cut:
             cut.update(_crops(infos, steps, side, _around(middle)))
-        crops = cut.pop((octave, middle))
+        crops = cut[octave, middle]
         if octave < 0 and np.median([min(crop.shape[:2]) for crop in crops]) < _LEAST_SIDE:
             return -math.inf
         found[middle, octave] = sureness(map(logits, track(crops, len(crops), 'Trying a scale', log)))

@@ -64,6 +64,11 @@ def images_to_label(area: float, device: Device, effort: str) -> int:
     return max(round(device.labelled_pixels * EFFORTS[effort][1] / area), _LEAST_LABELLED)
 
 
+def window_for(crop: int, zoom: float) -> int:
+    """DINOv2's cells along a crop's side."""
+    return max(round(crop * zoom / PATCH), 4)
+
+
 def choose_partner(geometry: Geometry, counts: tuple[int, int], device: Device, effort: str) -> PartnerPlan | None:
     """``counts`` are of the source's and the target's images."""
     if (partner := device.partner) is None:
@@ -74,7 +79,7 @@ def choose_partner(geometry: Geometry, counts: tuple[int, int], device: Device, 
     encoder: NewSettings = {'size': partner.sizes[0], 'zoom': zoom}
     reason = f'DINOv2 sees the images at {zoom:g} of the working scale, so its cells are {PATCH / zoom:.0f} pixels.'
     if partner.encoded is None or max(areas) > WHOLE_PIXELS:
-        encoder['window'] = max(round(crop * zoom / PATCH), 4)
+        encoder['window'] = window_for(crop, zoom)
         reason += ' It learns from crops, so it takes images in windows of that size.'
     if partner.encoded is None:
         return PartnerPlan(Choice(encoder, reason), None)

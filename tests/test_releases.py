@@ -1,13 +1,25 @@
 """What each release stored still opens. Each folder here was written by its release, from generated images."""
 
 import json
+import runpy
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import log_text, make_config, same_weights, summary, train, weights, write_tiny_dino
+from helpers import (
+    BLOB_CLASSES,
+    BLOB_FOLDERS,
+    log_text,
+    make_config,
+    provide_dino,
+    same_weights,
+    summary,
+    train,
+    weights,
+    write_tiny_dino,
+)
 from mmengine.config import Config
 from PIL import Image
 
@@ -110,6 +122,19 @@ def test_a_run_stopped_inside_a_stage_resumes(release, config, unbroken, place, 
     assert 'Resuming with another' not in log
     # Not bit for bit: another torch or processor rounds, and drops out, differently.
     assert distance(weights('stopped'), right) < 0.2 * distance(begun, right)
+
+
+def test_the_call_of_adapt_that_began_a_run_goes_on_with_it(monkeypatch):
+    """That release planned three stages where today's plans two, and stored no arguments."""
+    unpack('release4')
+    provide_dino(monkeypatch, '.')
+    shutil.copy('adapt.py', 'stopped')
+    tiny = {key: value for key, value in runpy.run_path('tiny.py').items() if not key.startswith('_')}
+    call = dict(BLOB_FOLDERS, classes=BLOB_CLASSES, work_dir='stopped', cfg_options=tiny)
+    with pytest.raises(mmseg_cag.CAGError, match='already holds a run'):
+        mmseg_cag.adapt(**call, effort='quick')
+    mmseg_cag.adapt(**call)
+    assert 'Resuming at iteration 62 of 64' in log_text('stopped')
 
 
 def test_a_stopped_run_goes_on_without_its_retired_parts_and_says_so():

@@ -18,18 +18,24 @@ from .configs import load_config
 from .initialising import init
 from .running import Run, train
 
+# A run that stored no arguments is from a release in which only the number of stages told the effort.
+_STAGES_BY_EFFORT = {'quick': 2, 'normal': 3, 'thorough': 4}
+
 
 def _request(cfg: Config) -> list[object]:
     """What the user asked `init` for. Measured settings are left out, since another release may measure otherwise."""
     bands = (cfg.get('reading') or {}).get('source', {}).get('bands')
     given = [cfg.get(key) or [] for key in ('source', 'target', 'val', 'labelled')]
     folders = [[{**part, 'profile': None} for part in (own if isinstance(own, list) else [own])] for own in given]
-    return [folders, cfg.metainfo.classes, bands, cfg.train_cfg.num_stages]  # the number of stages tells the effort
+    return [folders, cfg.metainfo.classes, bands]
 
 
-def _same_run(begun: Path, wanted: Path) -> bool:
+def _same_run(files: WorkDir, begun: Path, wanted: Path, effort: str) -> bool:
     """A run that was planned under another recipe, by an earlier release or offline, goes on with the same data."""
     old, new = load_config(begun), load_config(wanted)
+    stages = new.train_cfg.num_stages, _STAGES_BY_EFFORT[effort]
+    if not files.arguments.exists() and old.train_cfg.num_stages not in stages:
+        return False
     networks = [
         (cfg.model.backbone.type, cfg.model.get('predicts'), cfg.train_dataloader.num_workers) for cfg in (old, new)
     ]
@@ -49,15 +55,15 @@ def adapt(
     Args:
         cfg_options: Changes to the config, such as ``{'train_cfg.num_stages': 2}``.
     """
-    files = WorkDir(work_dir)
-    config, arguments = files.root / 'adapt.py', arguments_of(Inputs(**flags))
+    files, inputs = WorkDir(work_dir), Inputs(**flags)
+    config, arguments = files.root / 'adapt.py', arguments_of(inputs)
     with tempfile.TemporaryDirectory() as folder:
         setup = init(**flags, out=os.path.join(folder, config.name))
         text = setup.config.read_bytes()
         if files.checkpoints():
             if not config.exists() or config.read_bytes() != text:  # other words may well plan the same run
                 check_arguments(files, arguments)
-            if not (config.exists() and _same_run(config, setup.config)):
+            if not (config.exists() and _same_run(files, config, setup.config, inputs.effort)):
                 raise CAGError(f'{files.root} already holds a run on other data or settings. Give another work_dir.')
             text = config.read_bytes()
         else:

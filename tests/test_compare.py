@@ -83,6 +83,7 @@ def test_rows_are_named_by_what_differs(compare):
             'differ in network, so not in the method alone: model.backbone.depth',
         ),
         (dict(train_dataloader=dict(batch_size=8)), 'differ in data'),
+        (dict(default_hooks=dict(scale=dict(type='ScaleSearchHook'))), 'in the method alone: default_hooks.scale'),
         (dict(data='sxv'), 'differ in data, so not in the method alone: target'),
         (dict(val_evaluator=dict(unscored=['sky'])), 'scored in different ways: evaluator.unscored'),
         (dict(iters=11), 'differ in length: they took 10, 11 steps'),

@@ -50,6 +50,13 @@ def test_all_methods_take_the_configs_steps_and_batch_norm(name):
             assert sum(phase.length(images, per_step) for phase in phases) == right, method
 
 
+@pytest.mark.parametrize('method', METHODS[:-2] + METHODS[-1:])
+def test_no_method_chooses_its_own_scale(method):
+    cfg = smoke_config('run', {'default_hooks.scale': dict(type='ScaleSearchHook')})
+    assert "stays at the config's scale" in apply_method(with_method(cfg, method))
+    assert 'scale' not in cfg.default_hooks
+
+
 def test_a_baseline_keeps_the_source_training_and_nothing_of_another_method():
     (phase,) = phases_of(make_config('cag/carla2camvid_plus.py', 'run'), 'source_only')
     assert (list(phase.objective.augment), phase.sampler['type']) == (['source_jitter'], 'RareClassSampler')

@@ -16,7 +16,7 @@ _SOURCE = ('train_dataloader', 'pass_scales.source', 'source')
 # What the rows of a fair table have in common.
 _ALIKE = {
     'network': ('model', 'load_from'),
-    'data': (*_SOURCE, 'target_dataloader', 'pass_scales.target', 'target'),
+    'data': (*_SOURCE, 'target_dataloader', 'pass_scales.target', 'target', 'default_hooks.scale'),
     'optimiser': ('optim_wrapper', 'auto_scale_lr'),
 }
 _REMARKS = ('checkpoint', 'tta', 'changed_midway')  # a row is named by these only where it has them

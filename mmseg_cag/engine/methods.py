@@ -68,6 +68,8 @@ def apply_method(cfg: Config) -> str | None:
             **_picked(hooks.get('anchors') or {}, _PASS_SIZES),
             **method['anchors'],
         }
+    # The search follows a pretrain, which most methods lack, so it would favour the others.
+    searched = cfg.get('default_hooks', {}).pop('scale', None)
     cfg.merge_from_dict({'model': method.get('model', {})})
     if method.get('uses_target_labels'):
         cfg.train_dataloader['dataset'] = labelled_target(cfg)
@@ -78,7 +80,7 @@ def apply_method(cfg: Config) -> str | None:
     return (
         f"Training by the method {method.get('name')}, for the config's number of steps. Its phases, target losses and "
         "labelling take the place of the config's. To change one of them, set it under `method`."
-    )
+    ) + (" The target stays at the config's scale, as it does for every method." if searched else '')
 
 
 def _is_overruled(option: str, cfg: Config, method: Settings, first: Phase) -> bool:

@@ -25,10 +25,13 @@ if not stack.answers_without_torch(sys.argv, sys.orig_argv):
 
         compat.apply()
         from . import datasets, engine, methods, models, parts, report  # noqa: F401
+        from .api import stock_inference
         from .api.adapting import adapt
         from .api.answering import answer, ask
         from .api.loading import load
         from .api.scoring import score
+
+        stock_inference.apply()
     except Exception:
         # `mmseg-cag env` has to start on a broken stack in order to explain it.
         _problems = stack.known_problems(stack.installed_versions()) + stack.missing_opencv()

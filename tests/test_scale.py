@@ -27,6 +27,7 @@ from helpers import (
 )
 from mmengine.config import Config
 from mmengine.dataset import Compose
+from mmseg.apis import MMSegInferencer, inference_model, init_model
 from mmseg.registry import DATASETS
 from test_misreads import geotiff
 
@@ -204,6 +205,21 @@ def test_all_that_opens_the_model_has_the_chosen_scale(searched, monkeypatch):
         make_config(searched / 'adapt.py', 'test', {'load_from': str(run / 'stage1/model.pth')})
     )
     assert tested.test()['mIoU'] == summary(searched / 'by_hand')['phases'][-1]['metrics']['mIoU']
+
+
+@pytest.mark.core
+def test_mmsegs_own_inference_has_the_chosen_scale(searched, monkeypatch):
+    provide_dino(monkeypatch, '.')
+    image = str(searched / 'val/0.png')
+    found, wanted = (
+        [str(searched / run / name) for name in ('resolved_config.py', 'stage1/model.pth')]
+        for run in ('run', 'by_hand')
+    )
+    right, model = inference_model(init_model(*wanted, 'cpu'), image).seg_logits.data, init_model(*found, 'cpu')
+    for _ in range(2):
+        torch.testing.assert_close(inference_model(model, image).seg_logits.data, right)
+    result = MMSegInferencer(*found, device='cpu')(image, return_datasamples=True)
+    torch.testing.assert_close(result.seg_logits.data, right)
 
 
 def test_a_model_of_eight_bits_reads_twelve_in_their_own_range(searched, monkeypatch):

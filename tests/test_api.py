@@ -104,7 +104,7 @@ def test_a_plain_model_adapts_to_negatives_and_loads_in_its_own_config(plain_mod
     words = ['adapt', 'mine.py', str(plain_model / 'mine.pth'), '--target-images', 'target', '--work-dir', 'run']
     words += ['--source-free'] * (source == 'free')
     assert main([*words, *BRIEF]) == 0
-    assert ('model-labelled from these views: negative' in capsys.readouterr().err) == (source != 'there')
+    assert ('model-labelled from this view: negative' in capsys.readouterr().err) == (source != 'there')
     image, labels = 255 - blobs(200)[0], blobs(200)[1]
     before, after = (init_model('mine.py', str(path), 'cpu') for path in (plain_model / 'mine.pth', 'run/adapted.pth'))
     assert type(after).__name__ == 'EncoderDecoder'

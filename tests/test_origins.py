@@ -341,7 +341,7 @@ def test_a_model_file_teaches_its_correction_and_says_that_nothing_checks_the_re
     mmseg_cag.answer(run, answered(mmseg_cag.ask(run, 30)))
     assert main(['export', 'run', '--out', 'model.cag']) == 0
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr('mmseg_cag.api.source_free.familiar_views', lambda *_: [ImageView()])
+        patch.setattr('mmseg_cag.api.source_free.familiar_view', lambda *_: ImageView())
         adapt_model('model.cag', target_images='target', work_dir='next', cfg_options=BRIEF)
     assert 'nothing shows whether the adapted model is better' in capsys.readouterr().err
     made = np.array(Image.open('next/model_labelled/0.png'))

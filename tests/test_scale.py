@@ -41,7 +41,8 @@ from mmseg_cag.datasets import FolderDataset
 from mmseg_cag.datasets.profiles import rescaled
 from mmseg_cag.datasets.transforms import RandomScaledCrop
 from mmseg_cag.engine import CAGRunner, scale_search
-from mmseg_cag.engine.scale_search import sureness, surest_factors, surest_octave
+from mmseg_cag.engine.scale_search import surest_factors, surest_octave
+from mmseg_cag.equations.agreement import sureness
 
 SHORT = {'train_cfg.pretrain.iters': 6, 'train_cfg.stage.iters': 1, 'train_cfg.num_stages': 1, 'randomness.seed': 0}
 SHORT |= {'default_hooks.anchors.modes': 1, 'train_dataloader.batch_size': 2, 'target_dataloader.batch_size': 2}
@@ -242,7 +243,7 @@ def test_a_scale_that_is_set_by_hand_afterwards_wins(searched):
 def test_adapt_searches_from_the_scale_of_the_given_model(searched, monkeypatch, capsys, flags, scale):
     provide_dino(monkeypatch, '.')
     monkeypatch.setattr(scale_search, 'surest_octave', lambda score: -1)
-    monkeypatch.setattr('mmseg_cag.api.source_free.familiar_views', lambda *_: [mmseg_cag.api.source_free.ImageView()])
+    monkeypatch.setattr('mmseg_cag.api.source_free.familiar_view', lambda *_: mmseg_cag.api.source_free.ImageView())
     brief = {key: value for key, value in SHORT.items() if 'pretrain' not in key} | {'train_cfg.warmup': None}
     adapt_model(searched / 'run', target_images=searched / 'target', work_dir='next', cfg_options=brief, **flags)
     for phase in ('initial', 'stage1'):

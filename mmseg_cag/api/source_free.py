@@ -23,7 +23,7 @@ from ..formats.names import split_slice
 from ..formats.volumes import open_volume
 from ..inference.logits import Padding, run_padded
 from ..methods.cag.labeller import Labeller
-from ..models.familiar_view import ImageView, familiar_views
+from ..models.familiar_view import ImageView, familiar_view
 from ..progress import note, track
 from ..records import NewSettings, Stored
 from ..storage.checkpoints import weights_digest
@@ -59,7 +59,7 @@ def _stored_anchors(segmenter: Segmenter) -> Stored | None:
 
 @dataclass
 class _AveragingLabeller(Labeller):
-    views: Sequence[ImageView] = ()
+    view: ImageView = ImageView()
     mirror: bool = False
 
     def outputs(self, images: Tensor) -> tuple[tuple[Tensor, Tensor], Padding]:
@@ -71,11 +71,8 @@ class _AveragingLabeller(Labeller):
         return (features, logits), padding
 
     def compare_images(self, images: Tensor) -> Tensor:
-        compare = super().compare_images
-        maps = [compare(view(self.model, images)) for view in self.views]
-        if self.mirror:
-            maps.append(compare(self.views[0](self.model, images).flip(3)).flip(3))
-        return torch.stack([F.interpolate(view, maps[0].shape[2:], mode='bilinear') for view in maps]).mean(0)
+        compare, images = super().compare_images, self.view(self.model, images)
+        return (compare(images) + compare(images.flip(3)).flip(3)) / 2 if self.mirror else compare(images)
 
 
 def _whole_files(paths: Sequence[str], most: int) -> dict[str, list[int]]:
@@ -96,9 +93,8 @@ def write_model_labels(
     model, stored = segmenter.model, _stored_anchors(segmenter)
     root = Path(target.data_prefix['img_path'])  # type: ignore[attr-defined]
     labeller, target = _AveragingLabeller(model, upsample=2, mirror=mirror), in_content_order(target)
-    views = familiar_views(model, _crops(labeller, target))
-    note(f'The target is model-labelled from these views: {"; ".join(view.name for view in views)}.')
-    labeller.views = views
+    labeller.view = view = familiar_view(model, _crops(labeller, target))
+    note(f'The target is model-labelled from this view: {view.name}.')
     thresholds = torch.zeros(2, model.num_classes, device=model.anchors.device)
     model.anchor_present.fill_(True)  # with anchors of 0 no margin passes, so none speaks against a label
     if stored is not None:
@@ -124,4 +120,4 @@ def write_model_labels(
         else:
             open_volume(file).write_labels(folder / name, maps, segmenter.palette)
     options = {'partial': True, 'label_suffix': '', 'ignore_values': [equations.IGNORE]}
-    return options, list(views) != [ImageView()]
+    return options, view.name != ImageView().name

@@ -6,7 +6,7 @@ Headers and framing can mislead, and the target has no labels to try a scale on.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import cv2
 import numpy as np
@@ -17,6 +17,7 @@ from torch import Tensor
 from ..datasets.profiles import interpolation_for, rescaled, sizing_step
 from ..datasets.transforms import replace_steps
 from ..datasets.union import SegDataset
+from ..equations.agreement import sureness
 from ..equations.selection import evenly
 from ..inference import TiledModel
 from ..models.segmentor import UDASegmentor
@@ -32,15 +33,6 @@ _CLEAR_GAIN = 0.005
 _CLEAR_LEAP = 0.03  # for each octave, between crops that show different things
 _LEAST_SIDE = 24  # of an image at a scale that is tried
 _NOT_ON_CROPS = ('Load', 'Resize', 'Pad', 'RandomFlip')  # how these steps' names begin
-
-
-def sureness(logits: Iterable[Tensor]) -> float:
-    """The mean over the classes of the precision that (C, h, w) ``logits`` expect of themselves.
-
-    Each pixel counts for a class by its probability, so a class that is nowhere predicted has a low precision.
-    """
-    probabilities = torch.cat([maps.flatten(1) for maps in logits], dim=1).double().softmax(0)
-    return float((probabilities.square().sum(1) / probabilities.sum(1).clamp(min=1e-30)).mean())
 
 
 def surest_octave(score: Callable[[float, int], float]) -> float:

@@ -1,5 +1,7 @@
 """How far labels agree with other labels, or with a belief; and the temperature that makes logits a fair belief."""
 
+from collections.abc import Iterable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -25,6 +27,15 @@ def kappa(first: Tensor, second: Tensor) -> float:
     agreed = (first * second).sum(1).double().mean()
     chance = (first.double().mean((0, 2, 3)) * second.double().mean((0, 2, 3))).sum()
     return float((agreed - chance) / (1 - chance).clamp(min=1e-9))
+
+
+def sureness(logits: Iterable[Tensor]) -> float:
+    """The mean over the classes of the precision that (C, h, w) ``logits`` expect of themselves.
+
+    Each pixel counts for a class by its probability, so a class that is nowhere predicted has a low precision.
+    """
+    probabilities = torch.cat([maps.flatten(1) for maps in logits], dim=1).double().softmax(0)
+    return float((probabilities.square().sum(1) / probabilities.sum(1).clamp(min=1e-30)).mean())
 
 
 def best_temperature(logits: Tensor, labels: Tensor) -> float:

@@ -2,39 +2,56 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..equations import pad_to
+from ..equations.agreement import sureness
+from ..inference import TiledModel
 from .network import MAIN
 from .segmentor import UDASegmentor
 
 _FIT_STEPS, _FIT_RATE, _FIT_BATCH = 30, 0.04, 4
-# What share of the distance from the stored statistics may remain, for a view to be taken.
-_OTHER_COLOURS, _OTHER_LEVELS = 0.5, 0.7
-_SCALES = (0.7, 1.4)
+# For a view to be taken: the share of the distance that may remain, and the sureness that it must add.
+# A negative that is taken wrongly ruins the model, so it needs more.
+_FOR_A_NEGATIVE, _FOR_OTHER_VIEWS = (0.5, 0.03), (0.7, 0.0)
 
 
 @dataclass(frozen=True)
 class ImageView:
-    """``gain * levels + offset`` by band, on images in 0..1, at ``scale`` times their size."""
+    """``gain * levels + offset`` by band, on images in 0..1."""
 
     name: str = 'as it is'
     grey: bool = False
     gain: Tensor | float = 1.0
     offset: Tensor | float = 0.0
-    scale: float = 1.0
+
+    @property
+    def negative(self) -> bool:
+        return bool((torch.as_tensor(self.gain) < 0).all())
 
     def __call__(self, model: UDASegmentor, images: Tensor) -> Tensor:
         mean, std = model.input_scaling()
         levels = (images * std + mean) / 255
         if self.grey:
             levels = levels.mean(1, keepdim=True).expand_as(levels)
-        viewed = ((levels * self.gain + self.offset).clamp(0, 1) * 255 - mean) / std
-        return viewed if self.scale == 1 else F.interpolate(viewed, scale_factor=self.scale, mode='bilinear')
+        return ((levels * self.gain + self.offset).clamp(0, 1) * 255 - mean) / std
+
+
+_PLAIN_VIEWS = (
+    ImageView(),
+    ImageView('grey', True),
+    ImageView('negative', False, -1, 1),
+    ImageView('grey negative', True, -1, 1),
+)
+
+
+class Familiarity(NamedTuple):
+    distance: float  # from the BatchNorm statistics that the model has stored
+    sureness: float
 
 
 def source_norms(model: UDASegmentor) -> list[_BatchNorm]:
@@ -87,30 +104,24 @@ def matched(model: UDASegmentor, crops: Tensor, start: ImageView) -> ImageView:
     return replace(view(), name=f'{start.name}, with matched levels'.removeprefix('as it is, '))
 
 
+def clearly_better(view: ImageView, found: Familiarity, plain: Familiarity) -> bool:
+    """Either measure alone would take a harmful view, since other class shares move the statistics too."""
+    share, gain = _FOR_A_NEGATIVE if view.negative else _FOR_OTHER_VIEWS
+    return found.distance < share * plain.distance and found.sureness > plain.sureness + gain
+
+
 @torch.no_grad()
-def familiar_views(model: UDASegmentor, crops: Tensor) -> list[ImageView]:
-    """The views whose predictions are worth averaging. The first is the plainest."""
+def familiar_view(model: UDASegmentor, crops: Tensor) -> ImageView:
+    """The view that the model is surest of, among those that are clearly better than the images as they are."""
     if not source_norms(model):
-        return [ImageView()]
+        return ImageView()
 
-    def distance(view: ImageView) -> float:
-        return float(statistics_distance(model, view(model, crops)))
+    def judged(view: ImageView) -> Familiarity:
+        images = view(model, crops)
+        logits = TiledModel(model).forward(images)[1]
+        return Familiarity(float(statistics_distance(model, images)), sureness(logits))
 
-    plain = [
-        ImageView(),
-        ImageView('grey', True),
-        ImageView('negative', False, -1, 1),
-        ImageView('grey negative', True, -1, 1),
-    ]
-    fitted = [matched(model, crops, view) for view in plain]
-    scores = [distance(view) for view in fitted]
-    # Other class shares move the statistics too, so another view has to be much the better.
-    best = min(range(len(plain)), key=lambda index: scores[index] * (_OTHER_COLOURS if index == 0 else 1))
-    views, limit = [plain[best]], _OTHER_LEVELS * distance(plain[best])
-    if scores[best] < limit:
-        views.append(fitted[best])
-    for scale in _SCALES:
-        rescaled = replace(views[-1], name=f'{views[-1].name}, at {scale} times the size', scale=scale)
-        if distance(rescaled) < _OTHER_LEVELS * distance(views[-1]):
-            return [*views, rescaled]
-    return views
+    views = [*_PLAIN_VIEWS, *(matched(model, crops, view) for view in _PLAIN_VIEWS)]
+    found = list(map(judged, views))
+    better = [place for place, view in enumerate(views) if clearly_better(view, found[place], found[0])]
+    return views[max(better, key=lambda place: found[place].sureness, default=0)]

@@ -10,7 +10,6 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..equations import pad_to
 from ..equations.agreement import sureness
-from ..inference import TiledModel
 from .network import MAIN
 from .segmentor import UDASegmentor
 
@@ -118,7 +117,7 @@ def familiar_view(model: UDASegmentor, crops: Tensor) -> ImageView:
 
     def judged(view: ImageView) -> Familiarity:
         images = view(model, crops)
-        logits = TiledModel(model).forward(images)[1]
+        logits = model.features_and_logits(pad_to(images, model.stride(images.shape[1])))[1]
         return Familiarity(float(statistics_distance(model, images)), sureness(logits))
 
     views = [*_PLAIN_VIEWS, *(matched(model, crops, view) for view in _PLAIN_VIEWS)]

@@ -82,7 +82,9 @@ LABELS = {
         for kind in ('png', 'gif', 'tif', 'bmp', 'pgm', 'webp')
     },
     'palette': lambda: indexed('a.png', IDS, np.random.default_rng(0).integers(256, size=(256, 3)).tolist()),
-    'renumbered palette': lambda: save(Path('a.png'), Image.fromarray(IDS).quantize()),
+    'renumbered palette': lambda: indexed(
+        'a.png', 3 - np.searchsorted([0, 2, 3, 255], IDS).astype('u1'), [(level,) * 3 for level in (255, 3, 2, 0)]
+    ),
     '16-bit': lambda: deep('a.png', IDS),
     '16-bit rgb': lambda: deep('a.png', np.dstack([IDS] * 3)),
     'grey as rgba': lambda: save(Path('a.png'), Image.fromarray(IDS).convert('RGBA')),
